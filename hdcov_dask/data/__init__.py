@@ -1,0 +1,1 @@
+"""Stores and files as a lazy samples × features matrix with labels."""

@@ -1,0 +1,90 @@
+"""Sources over arrays that the caller already holds: NumPy, SciPy, Dask and xarray."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hdcov_dask.data.location import Location, retrying
+from hdcov_dask.data.source import Box, Source, Survey, digest
+
+
+class InMemory(Source):
+    def __init__(self, values: np.ndarray) -> None:
+        if isinstance(values, np.ma.MaskedArray):
+            values = values.astype(np.float64).filled(np.nan)
+        self.values = np.asarray(values)
+        self.shape, self.dtype, self.chunks = values.shape, values.dtype, (1,) * values.ndim
+        self.held_bytes = values.nbytes
+
+    def read(self, box: Box) -> np.ndarray:
+        return self.values[box]
+
+
+class SparseInMemory(Source):
+    def __init__(self, values: Any) -> None:
+        self.values = values.tocsc()
+        self.shape, self.dtype, self.chunks = values.shape, values.dtype, (1, 1)
+        self.held_bytes = self.values.data.nbytes + self.values.indices.nbytes
+
+    def read(self, box: Box) -> np.ndarray:
+        return self.values[box].toarray()
+
+
+class DaskArray(Source):
+    """Each read computes the chunks it needs inside the task that asks."""
+
+    compressed = True
+
+    def __init__(self, array: Any) -> None:
+        from distributed import futures_of
+
+        self.array = array
+        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunksize
+        self.overhead = 3 * math.prod(array.chunksize) * array.dtype.itemsize
+        self.on_cluster = bool(futures_of(array))
+        graph = dict(array.__dask_graph__()).values() if array.npartitions < 10**4 else ()
+        self.held_bytes = sum(node.nbytes for node in graph if isinstance(node, np.ndarray))
+
+    def read(self, box: Box) -> np.ndarray:
+        part = self.array[box]
+        values = _fetch(part) if self.on_cluster else part.compute(scheduler="synchronous")
+        return InMemory(values).values
+
+
+def _fetch(part: Any) -> np.ndarray:
+    """Compute part of an array whose chunks are persisted on a cluster."""
+    from distributed import get_worker, worker_client
+
+    try:
+        get_worker()
+    except ValueError:
+        return part.compute()
+    # The waiting task must give up its thread, or a full worker would deadlock.
+    with worker_client() as client:
+        return client.compute(part).result()
+
+
+class LazyVariable(Source):
+    """An xarray Variable that indexes its file lazily, as those of NetCDF files do."""
+
+    def __init__(self, variable: Any, location: Location | None = None) -> None:
+        self.variable, self.location = variable, location
+        self.shape, self.dtype = variable.shape, variable.dtype
+        stored = variable.encoding.get("preferred_chunks", {})
+        self.chunks = tuple(min(stored.get(dim, 1), size) for dim, size in variable.sizes.items())
+        self.compressed = bool(stored)
+        self.overhead = 3 * math.prod(self.chunks) * self.dtype.itemsize
+
+    def read(self, box: Box) -> np.ndarray:
+        if self.location is None:
+            return retrying(lambda: self.variable[box].values)
+        with self.location.explaining():
+            return retrying(lambda: self.variable[box].values)
+
+    def survey(self) -> Survey:
+        if self.location is None:
+            return Survey()
+        return Survey(identity=digest(self.location.stamp(), self.variable.dims))

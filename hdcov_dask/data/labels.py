@@ -1,0 +1,200 @@
+"""Per-sample values: finding columns by name, and matching labels to samples by id."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdcov_dask.data.names import as_text
+from hdcov_dask.errors import DataError, listing, shorten, suggestion
+
+MISSING_TEXT = frozenset(
+    {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null"}
+)
+
+
+def fold(text: object) -> str:
+    return " ".join(str(text).split()).casefold()
+
+
+def match_name(name: str, names: Iterable[str]) -> str | None:
+    """The name itself, or else the only one that differs from it by case or padding."""
+    wanted = fold(name)
+    close = {known for known in names if fold(known) == wanted}
+    if name in close:
+        return name
+    if len(close) > 1:
+        raise DataError(f"{shorten(name)} could mean {listing(sorted(close))}: give it exactly.")
+    return close.pop() if close else None
+
+
+def unknown_column(name: str, columns: Sequence[str], hint: str = "") -> DataError:
+    known = f"The label columns are {listing(columns, 30)}." if len(columns) else "There are none."
+    return DataError(f"No label column {shorten(name)}. {known}{suggestion(name, columns)}{hint}")
+
+
+def column(samples: pd.DataFrame, name: str, hint: str = "") -> pd.Series:
+    found = match_name(name, samples.columns)
+    if found is None:
+        raise unknown_column(name, list(samples.columns), hint)
+    return samples[found]
+
+
+def sample_table(ids: Any, columns: dict[str, Any], name: str = "sample") -> pd.DataFrame:
+    """Label columns indexed by text ids. An int for ``ids`` stands for that many positions."""
+    index = pd.Index(as_text(np.arange(ids) if isinstance(ids, int) else ids), name=name)
+    table = pd.DataFrame({key: pd.Series(values).array for key, values in columns.items()}, index)
+    table.attrs["positional"] = isinstance(ids, int)
+    return table
+
+
+def are_positions(samples: pd.DataFrame) -> bool:
+    return bool(samples.attrs.get("positional"))
+
+
+def check_unique(ids: pd.Index, where: str) -> None:
+    if ids.has_duplicates:
+        repeated = ids[ids.duplicated()].unique().tolist()
+        raise DataError(f"Sample ids are repeated in {where}: {listing(repeated)}.")
+
+
+def align(values: Any, samples: pd.DataFrame, role: str) -> pd.DataFrame:
+    """Values for ``role``, a row for each sample: by id if they have ids, else by position."""
+    if hasattr(values, "dims") and hasattr(values, "to_pandas"):
+        labelled = values.ndim in (1, 2) and values.dims[0] in values.indexes
+        values = values.to_pandas() if labelled else values.values
+    if isinstance(values, dict):
+        values = pd.Series(values)
+    if isinstance(values, pd.Series):
+        values = values.to_frame(role if values.name is None else values.name)
+    if isinstance(values, pd.DataFrame):
+        table = values.iloc[_positions(values.index, samples, role)].rename(columns=str)
+    else:
+        table = _unlabelled(values, role)
+        if len(table) != len(samples):
+            raise DataError(
+                f"{role} has {len(table):,} values, but the data have {len(samples):,} samples. "
+                "Samples must be in rows."
+            )
+    return table.set_axis(samples.index)
+
+
+def _unlabelled(values: Any, role: str) -> pd.DataFrame:
+    if np.ma.isMaskedArray(values):
+        values = values.tolist()
+    if not isinstance(values, list | pd.Index | pd.api.extensions.ExtensionArray):
+        values = list(values) if isinstance(values, tuple) else np.asarray(values)
+    if np.ndim(values) == 1:
+        return pd.DataFrame({role: values})
+    if np.ndim(values) != 2:
+        raise DataError(f"{role} must be a column's name or one value for each sample.")
+    return pd.DataFrame(values).rename(columns=lambda position: f"{role}[{position}]")
+
+
+def _positions(index: pd.Index, samples: pd.DataFrame, role: str) -> np.ndarray:
+    given, wanted = pd.Index(as_text(index.to_numpy())), samples.index
+    # A DataFrame whose ids came from a column still lines up with its own Series.
+    own = samples.attrs.get("frame_index")
+    if own is not None and index.name != wanted.name:
+        aliases = pd.Index(own.of(wanted))
+        if aliases.isin(given).all():
+            wanted = aliases
+    if given.equals(wanted):
+        return np.arange(len(given))
+    check_unique(given, role)
+    check_unique(wanted, "the data")
+    positions = given.get_indexer(wanted)
+    if (positions < 0).any():
+        raise DataError(
+            f"{role} is matched to the samples by id, and has no value for "
+            f"{listing(wanted[positions < 0].tolist(), 5)}. Its own ids begin "
+            f"{listing(given[:3].tolist())}. To match by position, pass a plain array."
+        )
+    if are_positions(samples) and samples.attrs.get("whole", True) and len(given) != len(wanted):
+        raise DataError(
+            f"{role} has {len(given):,} values, but the data have {len(wanted):,} samples, "
+            "and no ids to match them by."
+        )
+    return positions
+
+
+class FrameIndex:
+    """A DataFrame's own row labels by sample id. pandas copies ``attrs`` deeply; this is shared."""
+
+    def __init__(self, ids: Sequence[str], index: pd.Index) -> None:
+        self._labels = dict(zip(ids, as_text(index.to_numpy()), strict=True))
+
+    def __deepcopy__(self, memo: object) -> FrameIndex:
+        return self
+
+    def of(self, ids: Iterable[str]) -> list[str]:
+        return [self._labels[name] for name in ids]
+
+
+def label_text(values: pd.Series) -> pd.Series:
+    """Labels as text, with None for a missing one. 1 and 1.0 are the same label."""
+
+    def text(value: object) -> str | None:
+        if isinstance(value, float | np.floating) and float(value).is_integer():
+            return str(int(value))
+        word = as_text([value])[0]
+        return word if word.strip() else None
+
+    codes, levels = pd.factorize(values)
+    words = np.array([*map(text, levels), None], object)
+    return pd.Series(words[codes], values.index, object, values.name)
+
+
+def check_present(values: pd.Series, role: str) -> None:
+    absent = values.index[values.isna().to_numpy()].tolist()
+    if absent:
+        raise DataError(
+            f"{role} is missing for sample {listing(absent, 3)}. "
+            "Give each sample a value, or leave such samples out with --where or select()."
+        )
+
+
+def lookalikes(levels: Iterable[str]) -> list[str]:
+    """The first labels that differ only by case or padding."""
+    families: dict[str, list[str]] = {}
+    for level in levels:
+        families.setdefault(fold(level), []).append(level)
+    return next((sorted(family) for family in families.values() if len(family) > 1), [])
+
+
+def check_distinct(levels: Iterable[str], role: str) -> None:
+    if family := lookalikes(levels):
+        raise DataError(
+            f"In {role}, the labels {listing(family)} differ only by case or padding. "
+            "Spell them alike if they are one group, or further apart if they are not."
+        )
+
+
+def has_value(values: pd.Series, wanted: Sequence[object], role: str) -> np.ndarray:
+    """Which samples have one of the wanted labels. A label that nobody has is an error."""
+    text = label_text(values)
+    levels = sorted(text.dropna().unique())
+    chosen = [find_level(value, levels, role) for value in wanted]
+    return text.isin(chosen).to_numpy()
+
+
+def find_level(value: object, levels: Sequence[str], role: str) -> str:
+    word = fold(label_text(pd.Series([value])).iloc[0])
+    close = [level for level in levels if fold(level) == word]
+    close = close or [level for level in levels if _same_number(level, word)]
+    check_distinct(close, role)
+    if not close:
+        raise DataError(
+            f"No sample has {shorten(value)} in {role}. Its values are {listing(levels, 20)}."
+        )
+    return close[0]
+
+
+def _same_number(first: str, second: str) -> bool:
+    try:
+        return float(first) == float(second)
+    except ValueError:
+        return False

@@ -1,0 +1,83 @@
+"""Feature names, which are read only when a message or a selection needs them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdcov_dask.data.source import Source, spans
+
+_ID_NAME = re.compile(
+    r"(sample|subject|patient|participant|individual|specimen|donor|cell)s?[ ._-]?"
+    r"(name|no|number)?|(sample|subject|patient|donor|cell|case)id|(.*[ ._-])?id"
+    r"|iid|eid|barcode|index|row\.?names?|unnamed: 0|",
+    re.IGNORECASE,
+)
+_FEATURE_NAME = re.compile(
+    r"(ensembl[ ._-]?)?(feature|gene|probe|probe[ ._-]?set|transcript|protein|variant|snp|cpg"
+    r"|peak|metabolite)s?[ ._-]?(id|name|symbol)?|id_ref",
+    re.IGNORECASE,
+)
+
+
+def names_ids(column: str) -> bool:
+    """Whether a column's name says that it identifies samples."""
+    return bool(_ID_NAME.fullmatch(column))
+
+
+def names_features(column: str) -> bool:
+    """Whether a column's name says that its rows are features."""
+    return bool(_FEATURE_NAME.fullmatch(column))
+
+
+def as_text(values: Sequence[object] | np.ndarray) -> list[str]:
+    if isinstance(values, np.ndarray) and values.dtype.kind != "M":
+        values = values.tolist()
+    return [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One feature axis. Without ``labels``, positions stand in for them."""
+
+    name: str
+    size: int
+    labels: Source | None = None
+
+    def at(self, positions: np.ndarray) -> list[str]:
+        if self.labels is None:
+            return as_text(positions)
+        found = np.empty(len(positions), object)
+        step = max(self.labels.chunks[0], 2**16)
+        for block in np.unique(positions // step).tolist():
+            values = self.labels.read((next(spans(self.size, step, block * step)),))
+            here = positions // step == block
+            found[here] = as_text(values[positions[here] - block * step])
+        return found.tolist()
+
+
+@dataclass(frozen=True)
+class FeatureNames:
+    axes: tuple[Axis, ...]
+
+    def __len__(self) -> int:
+        return math.prod(axis.size for axis in self.axes)
+
+    @property
+    def are_positions(self) -> bool:
+        return all(axis.labels is None for axis in self.axes)
+
+    def at(self, positions: np.ndarray) -> list[str]:
+        """Names such as ``TP53``, or ``lat=10, lon=20`` where axes were flattened."""
+        if len(self.axes) == 1:
+            return self.axes[0].at(positions)
+        indices = np.unravel_index(positions, [axis.size for axis in self.axes])
+        parts = [
+            [f"{axis.name}={label}" for label in axis.at(index)]
+            for axis, index in zip(self.axes, indices, strict=True)
+        ]
+        return [", ".join(labels) for labels in zip(*parts, strict=True)]

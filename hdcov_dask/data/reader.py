@@ -1,0 +1,132 @@
+"""What a task holds in order to read its own blocks, selected and prepared."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdcov_dask.data.source import Source, length
+from hdcov_dask.errors import DataError
+
+
+class BadValue(DataError):
+    """A value that cannot be used, by position. The client, which has the names, words it."""
+
+    def __init__(self, value: float, row: int, column: int) -> None:
+        super().__init__(value, row, column)
+        self.value, self.row, self.column = value, row, column
+
+    def __str__(self) -> str:
+        return self.describe(str(self.row), str(self.column))
+
+    def describe(self, sample: str, feature: str) -> str:
+        place = f"Sample {sample}, feature {feature}"
+        if np.isnan(self.value):
+            return (
+                f"{place} is missing (NaN). Choose how to handle missing values: "
+                "missing='drop-features' or 'mean' (--missing)."
+            )
+        if np.isinf(self.value):
+            return f"{place} is infinite ({self.value})."
+        if self.value <= 0 and abs(self.value) < 1e100:
+            return f"{place} is {self.value:g}, which has no logarithm."
+        return f"{place} is {self.value:g}, too large to square. Rescale the data."
+
+
+def refuse(values: np.ndarray, bad: np.ndarray, rows: slice, columns: slice) -> None:
+    """Raise for the first flagged value of a block, if any."""
+    if bad.any():
+        row, column = np.unravel_index(bad.argmax(), bad.shape)
+        raise BadValue(
+            float(values[row, column]), rows.start + int(row), columns.start + int(column)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """Blocks of the selected samples and features.
+
+    With ``centre`` (groups × features), each sample loses the row that its entry of ``codes``
+    names, so that a missing value, which ``fill`` sets to 0, becomes its group's mean.
+    ``scale`` then multiplies each feature.
+    """
+
+    source: Source
+    rows: range | np.ndarray
+    columns: range | np.ndarray
+    log: bool = False
+    codes: np.ndarray | None = None
+    centre: np.ndarray | None = None
+    fill: bool = False
+    scale: np.ndarray | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    @property
+    def groups(self) -> np.ndarray:
+        return np.zeros(self.shape[0], np.intp) if self.codes is None else self.codes
+
+    @property
+    def n_groups(self) -> int:
+        return 1 if self.codes is None else int(self.codes.max()) + 1
+
+    @property
+    def is_prepared(self) -> bool:
+        return self.log or self.centre is not None
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        """A block, which must not be changed. It keeps its stored type if nothing is applied."""
+        values = self._gather(self.rows[rows], self.columns[columns])
+        if not self.is_prepared:
+            return values
+        values = np.array(values, np.float64, order="C")
+        if self.log:
+            refuse(values, values <= 0, rows, columns)
+            np.log(values, out=values)
+        if self.centre is not None:
+            centre = self.centre[:, columns]
+            values -= centre if len(centre) == 1 else centre[self.groups[rows]]
+            if self.fill:
+                values[np.isnan(values)] = 0
+            if self.scale is not None:
+                values *= self.scale[columns]
+        return values
+
+    def _gather(self, rows: range | np.ndarray, columns: range | np.ndarray) -> np.ndarray:
+        row_span, column_span = _contiguous(rows), _contiguous(columns)
+        if row_span and column_span:
+            return self.source.read((row_span, column_span))
+        out = np.empty((len(rows), len(columns)), self.source.dtype)
+        # Windows no larger than the block or a chunk, however scattered the selection.
+        tall, wide = self.source.chunks
+        width = -(-len(columns) // wide) * wide
+        height = max(out.size // width // tall, 1) * tall
+        for across, into_columns, from_columns in _windows(columns, width):
+            for down, into_rows, from_rows in _windows(rows, height):
+                window = self.source.read((down, across))[from_rows][:, from_columns]
+                both = isinstance(into_rows, np.ndarray) and isinstance(into_columns, np.ndarray)
+                out[np.ix_(into_rows, into_columns) if both else (into_rows, into_columns)] = window
+        return out
+
+
+def _contiguous(positions: range | np.ndarray) -> slice | None:
+    if isinstance(positions, range) or (np.diff(positions) == 1).all():
+        return slice(int(positions[0]), int(positions[-1]) + 1)
+    return None
+
+
+def _windows(
+    positions: range | np.ndarray, size: int
+) -> Iterator[tuple[slice, slice | np.ndarray, slice | np.ndarray]]:
+    """Each window to read, where its wanted entries go, and where they lie within it."""
+    positions = np.asarray(positions)
+    order = np.argsort(positions // size, kind="stable")
+    for into in np.split(order, np.flatnonzero(np.diff(positions[order] // size)) + 1):
+        wanted = positions[into]
+        window = slice(int(wanted.min()), int(wanted.max()) + 1)
+        inside = slice(0, length(window)) if _contiguous(wanted) else wanted - window.start
+        yield window, _contiguous(into) or into, inside

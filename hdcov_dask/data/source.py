@@ -1,0 +1,140 @@
+"""The contract between a storage format and the sweeps: read one rectangle of a matrix."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdcov_dask.errors import DataError
+
+Box = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a listing of the storage shows, without reading values."""
+
+    notes: tuple[str, ...] = ()
+    # Changes whenever the values do; None where only the values themselves can tell.
+    identity: str | None = None
+
+
+class Source(ABC):
+    """An array that a task reads by itself. It is sent to workers, so it holds no open file."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    # The least that can be read without waste along each axis.
+    chunks: tuple[int, ...]
+    # Working memory of a read, beyond its result.
+    overhead: int = 0
+    # Values that travel to each worker with the source itself.
+    held_bytes: int = 0
+    compressed: bool = False
+    remote: bool = False
+
+    @abstractmethod
+    def read(self, box: Box) -> np.ndarray:
+        """The values in a box of unit-step slices. The caller must not change them."""
+
+    def survey(self) -> Survey:
+        return Survey()
+
+
+class Derived(Source):
+    """A source that reshapes or decodes another."""
+
+    def __init__(self, base: Source) -> None:
+        self.base = base
+        self.shape, self.dtype, self.chunks = base.shape, base.dtype, base.chunks
+        self.overhead, self.held_bytes = base.overhead, base.held_bytes
+        self.compressed, self.remote = base.compressed, base.remote
+
+    def survey(self) -> Survey:
+        return self.base.survey()
+
+
+class Matrix(Derived):
+    """An array of any rank as samples × features: its other axes are flattened in C order."""
+
+    def __init__(self, base: Source, sample_axis: int) -> None:
+        super().__init__(base)
+        self.axis = sample_axis
+        self.feature_shape = _without(base.shape, sample_axis)
+        self.shape = (base.shape[sample_axis], math.prod(self.feature_shape))
+        width = _without(base.chunks, sample_axis)[0] * math.prod(self.feature_shape[1:])
+        self.chunks = (base.chunks[sample_axis], width)
+
+    def read(self, box: Box) -> np.ndarray:
+        rows, columns = box
+        pieces = []
+        for part in _boxes(columns.start, columns.stop, self.feature_shape):
+            values = self.base.read((*part[: self.axis], rows, *part[self.axis :]))
+            pieces.append(np.moveaxis(values, self.axis, 0).reshape(length(rows), -1))
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
+
+
+def _without(values: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    return values[:axis] + values[axis + 1 :]
+
+
+def _boxes(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[Box]:
+    """Boxes that cover a range of flat positions, in order."""
+    inner = math.prod(shape[1:])
+    while start < stop:
+        index, offset = divmod(start, inner)
+        if offset == 0 and (whole := (stop - start) // inner):
+            yield (slice(index, index + whole), *(slice(0, size) for size in shape[1:]))
+            start += whole * inner
+        else:
+            end = min(inner, offset + stop - start)
+            for part in _boxes(offset, end, shape[1:]):
+                yield (slice(index, index + 1), *part)
+            start += end - offset
+
+
+def length(span: slice) -> int:
+    return span.stop - span.start
+
+
+def spans(total: int, step: int, start: int = 0) -> Iterator[slice]:
+    """Consecutive slices of at most ``step`` from ``start`` to ``total``."""
+    return (slice(first, min(first + step, total)) for first in range(start, total, step))
+
+
+def overlaps(span: slice, step: int) -> list[tuple[int, slice, slice]]:
+    """Along one axis: each chunk's index, and its share as seen from inside it and from the box."""
+    found = []
+    for index in range(span.start // step, -(-span.stop // step)):
+        low, high = max(span.start, index * step), min(span.stop, (index + 1) * step)
+        inside = slice(low - index * step, high - index * step)
+        found.append((index, inside, slice(low - span.start, high - span.start)))
+    return found
+
+
+def digest(*parts: Any) -> str:
+    """A short hash of arrays, bytes and anything with a stable ``repr``."""
+    hasher = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray) and part.dtype != object:
+            hasher.update(f"{part.dtype.str}{part.shape}".encode())
+            hasher.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+        else:
+            hasher.update(part if isinstance(part, bytes) else repr(part).encode())
+        hasher.update(b"\0")
+    return hasher.hexdigest()[:32]
+
+
+def check_matrix(shape: tuple[int, ...], dtype: np.dtype, name: str) -> None:
+    if len(shape) < 2:
+        raise DataError(f"{name} has shape {shape}, but samples × features needs two axes.")
+    if dtype.kind not in "biuf":
+        raise DataError(f"{name} holds {dtype} values, but real numbers are needed.")
+    if 0 in shape:
+        raise DataError(f"{name} is empty: its shape is {shape}.")

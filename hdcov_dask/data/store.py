@@ -1,0 +1,182 @@
+"""The package's own Zarr stores. ``docs/formats.md`` describes the layout."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from hdcov_dask.data.labels import are_positions, label_text, sample_table
+from hdcov_dask.data.location import Location
+from hdcov_dask.data.matrix import Data
+from hdcov_dask.data.names import Axis, FeatureNames
+from hdcov_dask.data.source import spans
+from hdcov_dask.data.zarr_array import Guard, ZarrArray, store_at
+from hdcov_dask.errors import DataError, check_version
+
+FORMAT_VERSION = 1
+KEY = "hdcov"
+# An absent chunk must mean a lost one.
+EVERY_CHUNK: Any = {"write_empty_chunks": True}
+_RESERVED = ("x", "sample", "feature", "zarr.json")
+_WRITE_BYTES = 2**25
+
+Advance = Callable[[float], None]
+
+
+def chunks_for(n: int, p: int, dtype: np.dtype) -> tuple[int, int]:
+    """At most 2 MB; tall and narrow enough to serve column panels after the cohort has grown."""
+    rows = max(-(-n // -(-n // 256)), 32)
+    return rows, min(p, max(2**13 // dtype.itemsize, 1024))
+
+
+def write_store(data: Data, store: Location, advance: Advance) -> None:
+    """Write the root's metadata last: until then, nothing opens as a store."""
+    n, p = data.shape
+    if data.standardized:
+        raise DataError("Convert the data as they are: standardize() belongs to each test.")
+    dtype = np.dtype(np.float64) if data.logged else data.dtype.newbyteorder("=")
+    matrix = create(store, "X", (n, p), dtype, chunks_for(n, p, dtype), ["sample", "feature"])
+    write_rows(data, matrix, 0, advance)
+    features = create(store, "feature", (p,), str, (min(p, 2**16),), ["feature"])
+    for part in spans(p, 2**16):
+        features[part] = np.array(data.feature_names(np.arange(part.start, part.stop)), object)
+    write_column(store, "sample", np.array(data.samples.index, object))
+    columns: list[dict[str, str]] = []
+    for name, values in data.samples.items():
+        kind, stored = encode_column(values)
+        array = array_name(str(name), [column["array"] for column in columns])
+        write_column(store, array, stored)
+        columns.append({"name": str(name), "array": array, "kind": kind})
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "columns": columns,
+        "has_ids": not are_positions(data.samples),
+        "has_feature_names": not data.names.are_positions,
+        "preparation": list(data.preparation),
+        "appends": 0,
+    }
+    write_manifest(store, manifest)
+
+
+def write_manifest(store: Location, manifest: dict[str, Any]) -> None:
+    """Replace the root's metadata in one atomic write, which is what commits a change."""
+    root = store / "zarr.json"
+    attributes = json.loads(root.read() or b"{}").get("attributes", {}) | {KEY: manifest}
+    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    root.write(json.dumps(document, indent=2).encode())
+
+
+def create(
+    store: Location, name: str, shape: tuple[int, ...], dtype: Any, chunks: Any, dims: list[str]
+) -> zarr.Array:
+    # A store of its own, or zarr would write the parent's metadata first.
+    return zarr.create_array(
+        store_at(store / name, read_only=False),
+        shape=shape,
+        dtype=dtype,
+        chunks=chunks,
+        compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
+        dimension_names=dims,
+        config=EVERY_CHUNK,
+        overwrite=True,
+    )
+
+
+def write_rows(data: Data, matrix: zarr.Array, start: int, advance: Advance) -> None:
+    """Copy ``data`` into the rows from ``start`` on, a few whole chunks at a time."""
+    (n, p), (tall, wide), reader = data.shape, matrix.chunks, data.reader()
+    room = _WRITE_BYTES // matrix.dtype.itemsize
+    width = max(room // tall // wide, 1) * wide
+    height = max(room // min(width, p) // tall, 1) * tall
+    for band in spans(start + n, height, start - start % height):
+        rows = slice(max(band.start, start), band.stop)
+        for columns in spans(p, width):
+            values = reader.read(slice(rows.start - start, rows.stop - start), columns)
+            matrix[rows, columns] = values
+            advance(values.size / (n * p))
+
+
+def write_column(store: Location, name: str, values: np.ndarray) -> None:
+    dtype = str if values.dtype == object else values.dtype
+    create(store, name, values.shape, dtype, (2**14,), ["sample"])[:] = values
+
+
+def array_name(name: str, taken: Collection[str]) -> str:
+    """A column's own name where any file system can hold it, so that xarray shows it too."""
+    used = {*_RESERVED, *(other.lower() for other in taken)}
+    candidates = [name] if re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,60}", name) else []
+    candidates += [f"column_{number}" for number in range(len(taken) + 1)]
+    return next(candidate for candidate in candidates if candidate.lower() not in used)
+
+
+def encode_column(values: pd.Series) -> tuple[str, np.ndarray]:
+    if values.dtype.kind in "iuf":
+        numbers = values.to_numpy(np.float64, na_value=np.nan)
+        if values.dtype.kind == "f" or not (np.abs(numbers) > 2**53).any():
+            return "number", numbers
+    text = label_text(values).fillna("").to_numpy(object)
+    return ("time" if values.dtype.kind == "M" else "text"), text
+
+
+def _decode_column(kind: str, stored: np.ndarray) -> Any:
+    if kind == "number":
+        return stored
+    text = pd.Series(stored.astype(object), dtype="str").replace("", None)
+    return pd.to_datetime(text, format="ISO8601") if kind == "time" else text
+
+
+def read_manifest(group: zarr.Group, origin: object) -> dict[str, Any]:
+    manifest: Any = group.attrs[KEY]
+    check_version(manifest.get("format_version"), FORMAT_VERSION, f"The store {origin}")
+    return manifest
+
+
+def read_store(group: zarr.Group, origin: object) -> Data:
+    """The last committed cohort, even while an append is under way."""
+    while True:
+        manifest = read_manifest(group, origin)
+        failure = None
+        try:
+            data = _read(group, manifest, origin)
+        except DataError as error:
+            failure = error
+        group = zarr.open_group(group.store, path=group.path, mode="r", use_consolidated=False)
+        if group.attrs[KEY] == manifest:
+            if failure:
+                raise failure
+            return data
+
+
+def _read(group: zarr.Group, manifest: dict[str, Any], origin: object) -> Data:
+    def array(name: str) -> zarr.Array:
+        try:
+            path = f"{group.path}/{name}".lstrip("/")
+            return zarr.open_array(Guard(group.store), path=path, mode="r", zarr_format=3)
+        except FileNotFoundError:
+            raise DataError(f"The store {origin} has lost its array {name!r}.") from None
+
+    def column(name: str) -> np.ndarray:
+        stored = array(name)
+        if stored.shape[0] < n:
+            raise DataError(f"In {origin}, {name!r} has too few values for {n:,} samples.")
+        return ZarrArray(stored, complete=True).read((slice(0, n),))
+
+    matrix = array("X")
+    n = manifest.get("committed_samples", matrix.shape[0])
+    columns = {
+        entry["name"]: _decode_column(entry["kind"], column(entry["array"]))
+        for entry in manifest["columns"]
+    }
+    samples = sample_table(column("sample") if manifest["has_ids"] else n, columns)
+    names = ZarrArray(array("feature"), complete=True) if manifest["has_feature_names"] else None
+    features = FeatureNames((Axis("feature", matrix.shape[1], names),))
+    steps = "; ".join(manifest["preparation"])
+    notes = [f"The store was written from prepared data: {steps}."] if steps else []
+    return Data.over(ZarrArray(matrix, complete=True, rows=n), samples, features, origin, notes)

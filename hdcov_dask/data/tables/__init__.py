@@ -1,0 +1,1 @@
+"""Tables and sample sheets: delimited text, xlsx and Parquet."""

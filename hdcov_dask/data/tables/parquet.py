@@ -1,0 +1,66 @@
+"""A Parquet file as a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from hdcov_dask.data.tables import numbers, options
+from hdcov_dask.errors import DataError, require, shorten
+
+
+class ParquetGrid:
+    decimal = "."
+
+    def __init__(self, file: IO[bytes], origin: object) -> None:
+        parquet = require("pyarrow.parquet", "formats", "Reading Parquet files")
+        self.file = parquet.ParquetFile(file, buffer_size=2**14, pre_buffer=False)
+        self.origin, self.notes = origin, list[str]()
+        schema = self.file.schema_arrow
+        names = schema.names
+        if len(names) > options.MAX_COLUMNS:
+            raise DataError(f"{origin} has more than the limit of {options.MAX_COLUMNS:,} columns.")
+        # pandas stores its index last; a table's ids come first.
+        index = (schema.pandas_metadata or {}).get("index_columns", [])
+        front = [names.index(name) for name in index if isinstance(name, str)]
+        self.order = front + [at for at in range(len(names)) if at not in front]
+        self.names = ["" if names[at] == "__index_level_0__" else names[at] for at in self.order]
+        first = next(self.file.iter_batches(max(min(300, 2**19 // len(names)), 4)), None)
+        if first is None:
+            raise DataError(f"{origin} has no rows.")
+        self.head = _rows(first, self.order)
+
+    def batches(self, aside: list[int]) -> Iterator[tuple[list[list[str]], np.ndarray]]:
+        kept = np.delete(np.array(self.order), aside).tolist()
+        done = 0
+        for batch in self.file.iter_batches(max(2**23 // len(self.names), 16)):
+            values = np.empty((len(kept), batch.num_rows))
+            for row, at in zip(values, kept, strict=True):
+                row[:] = self._numbers(batch.column(at), batch.schema.field(at).name, done)
+            done += batch.num_rows
+            yield _rows(batch, [self.order[at] for at in aside]), values.T
+
+    def _numbers(self, column: Any, name: str, done: int) -> Any:
+        values = column.to_numpy(zero_copy_only=False)
+        if values.dtype.kind in "iuf":
+            return values
+        cells = _text(column)
+        parsed = [numbers.parse_cell(cell, ".") for cell in cells]
+        if None in parsed:
+            at = parsed.index(None)
+            raise DataError(
+                f"Row {done + at + 1:,} of {self.origin} has {shorten(cells[at])} in the numeric "
+                f"column {shorten(name)}. Mend it, or name the column in labels= (--label)."
+            )
+        return parsed
+
+
+def _text(column: Any) -> list[str]:
+    return ["" if value is None else str(value).strip() for value in column.to_pylist()]
+
+
+def _rows(batch: Any, columns: list[int]) -> list[list[str]]:
+    text = [_text(batch.column(at)) for at in columns]
+    return [[column[row] for column in text] for row in range(batch.num_rows)]
