@@ -1,0 +1,97 @@
+"""Matrix products that accumulate in place, and one BLAS thread for each task.
+
+NumPy's ``@`` allocates its result and mirrors a symmetric one on every call, and the wrappers of
+``scipy.linalg.blas`` hold the GIL. SciPy's Cython BLAS, called through ctypes, does neither.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def _routine(name: str) -> Any:
+    capsule = cython_blas.__pyx_capi__[name]  # type: ignore[attr-defined]
+    python = ctypes.pythonapi
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", python))
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", python)
+    )
+    return ctypes.CFUNCTYPE(None)(get_pointer(capsule, get_name(capsule)))
+
+
+def _integer(value: int) -> Any:
+    return ctypes.byref(ctypes.c_int(value))
+
+
+def _matrix(array: np.ndarray) -> tuple[Any, Any]:
+    """A pointer and a leading dimension. Fortran sees a row-major matrix as its transpose."""
+    rows, columns = array.shape
+    step = array.strides[0] // array.itemsize if rows > 1 else columns
+    if (columns > 1 and array.strides[1] != array.itemsize) or step < columns:
+        raise ValueError("BLAS needs contiguous rows")
+    return ctypes.c_void_p(array.ctypes.data), _integer(step)
+
+
+def add_inner_products(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """``out += left @ right.T``; only the lower triangle if ``left is right``."""
+    kind, scalar = {"d": ("d", ctypes.c_double), "f": ("s", ctypes.c_float)}[out.dtype.char]
+    rows, depth = left.shape
+    if not out.dtype == left.dtype == right.dtype or (out.shape, depth) != (
+        (rows, len(right)),
+        right.shape[1],
+    ):
+        raise ValueError("The operands do not match")
+    one, sizes = ctypes.byref(scalar(1)), (_integer(rows), _integer(depth))
+    if left is right:
+        _routine(f"{kind}syrk")(b"U", b"T", *sizes, one, *_matrix(left), one, *_matrix(out))
+    else:
+        operands = (*_matrix(right), *_matrix(left))
+        _routine(f"{kind}gemm")(
+            b"T", b"N", _integer(len(right)), *sizes, one, *operands, one, *_matrix(out)
+        )
+
+
+def mirror(lower: np.ndarray) -> np.ndarray:
+    """Fill the upper triangle, which must be zero, from the lower; in strips, for the cache."""
+    for start in range(0, len(lower), 128):
+        strip = slice(start, start + 128)
+        lower[:start, strip] = lower[strip, :start].T
+        lower[strip, strip] += np.tril(lower[strip, strip], -1).T
+    return lower
+
+
+class _SingleThread:
+    """The limit is one for the whole process, so the last task to leave restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.controller: Any = None
+        self.limits: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            if self.users == 0:
+                self.controller = self.controller or ThreadpoolController().select(user_api="blas")
+                self.limits = self.controller.limit(limits=1)
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if self.users == 0:
+                    self.limits.restore_original_limits()
+
+
+single_thread = _SingleThread()

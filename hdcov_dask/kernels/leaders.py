@@ -1,0 +1,34 @@
+"""The few feature pairs with the highest scores, kept across tiles."""
+
+from __future__ import annotations
+
+import numpy as np
+
+KEPT = 10
+
+
+def no_leaders(extra: int) -> np.ndarray:
+    """A table whose rows are a score, two feature positions, and ``extra`` further values."""
+    return np.empty((0, 3 + extra))
+
+
+def merge_leaders(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    both = np.concatenate([first, second])
+    return both[np.lexsort((both[:, 2], both[:, 1], -both[:, 0]))[:KEPT]]
+
+
+def add_leaders(
+    leaders: np.ndarray, score: np.ndarray, corner: tuple[int, int], skip: int, *extra: np.ndarray
+) -> np.ndarray:
+    """Enter a tile's pairs with j − i ≥ ``skip`` and a positive score."""
+    if skip > 1 - len(score):
+        score = np.triu(score, skip)
+    bar = leaders[-1, 0] if len(leaders) == KEPT else np.finfo(float).tiny
+    if score.max() < bar:
+        return leaders
+    i, j = np.nonzero(score >= bar)
+    if len(i) > KEPT:
+        high = score[i, j] >= np.partition(score[i, j], -KEPT)[-KEPT]
+        i, j = i[high], j[high]
+    columns = [score[i, j], i + corner[0], j + corner[1], *(values[i, j] for values in extra)]
+    return merge_leaders(leaders, np.column_stack(columns))

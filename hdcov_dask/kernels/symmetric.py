@@ -1,0 +1,106 @@
+"""Elementary symmetric polynomials of xᵢyᵢ for a tile of column pairs, and sums by lag."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import cache
+
+import numba
+import numpy as np
+
+_LANES = 128
+
+
+@cache
+def _recurrence(six: bool) -> Callable[..., None]:
+    """Compile e_a += s·e_(a−1), from high a to low, for orders up to 6 or up to 2.
+
+    Newton's identities would allow matrix products, but cancel: the variance holds 24th powers.
+    The running values of one row of pairs stay in a flat scratch array, at constant offsets, so
+    that the compiler can vectorise over j. Four samples a step hide their loads and stores.
+    """
+    top = 6 if six else 2
+
+    @numba.njit(nogil=True, fastmath={"contract"})
+    def extend(state: np.ndarray, x: np.ndarray, y: np.ndarray, skip: int) -> None:
+        n, e = len(x), np.empty(6 * _LANES)
+        for i in range(x.shape[1]):
+            for start in range(max(0, i + skip) // 8 * 8, y.shape[1], _LANES):
+                width = min(_LANES, y.shape[1] - start)
+                for a in range(top):
+                    row = state[a, i, start:]
+                    for j in range(width):
+                        e[a * _LANES + j] = row[j]
+                for k in range(0, n, 4):
+                    # Past the last sample, a zero factor changes nothing.
+                    k1, k2, k3 = min(k + 1, n - 1), min(k + 2, n - 1), min(k + 3, n - 1)
+                    x0, x1 = x[k, i], x[k1, i] * (k + 1 < n)
+                    x2, x3 = x[k2, i] * (k + 2 < n), x[k3, i] * (k + 3 < n)
+                    y0, y1, y2, y3 = y[k, start:], y[k1, start:], y[k2, start:], y[k3, start:]
+                    for j in range(width):
+                        s0, s1, s2, s3 = x0 * y0[j], x1 * y1[j], x2 * y2[j], x3 * y3[j]
+                        e1, e2 = e[j], e[_LANES + j]
+                        if six:
+                            e3, e4 = e[2 * _LANES + j], e[3 * _LANES + j]
+                            e5, e6 = e[4 * _LANES + j], e[5 * _LANES + j]
+                            e1, e2, e3, e4, e5, e6 = _step(s0, e1, e2, e3, e4, e5, e6)
+                            e1, e2, e3, e4, e5, e6 = _step(s1, e1, e2, e3, e4, e5, e6)
+                            e1, e2, e3, e4, e5, e6 = _step(s2, e1, e2, e3, e4, e5, e6)
+                            e1, e2, e3, e4, e5, e6 = _step(s3, e1, e2, e3, e4, e5, e6)
+                            e[2 * _LANES + j], e[3 * _LANES + j] = e3, e4
+                            e[4 * _LANES + j], e[5 * _LANES + j] = e5, e6
+                        else:
+                            e1, e2 = e1 + s0, e2 + s0 * e1
+                            e1, e2 = e1 + s1, e2 + s1 * e1
+                            e1, e2 = e1 + s2, e2 + s2 * e1
+                            e1, e2 = e1 + s3, e2 + s3 * e1
+                        e[j], e[_LANES + j] = e1, e2
+                for a in range(top):
+                    row = state[a, i, start:]
+                    for j in range(width):
+                        row[j] = e[a * _LANES + j]
+
+    return extend
+
+
+@numba.njit(inline="always")
+def _step(
+    s: float, e1: float, e2: float, e3: float, e4: float, e5: float, e6: float
+) -> tuple[float, ...]:
+    return e1 + s, e2 + s * e1, e3 + s * e2, e4 + s * e3, e5 + s * e4, e6 + s * e5
+
+
+def symmetric_polynomials(
+    blocks: Iterable[tuple[np.ndarray, np.ndarray]], top: int, skip: int
+) -> np.ndarray:
+    """e_1 … e_top of xᵢyᵢ, as orders × columns of x × columns of y.
+
+    Carrying the state from one sample block to the next is the exact merge. Pairs with
+    j − i < ``skip`` are not wanted, and may be left at zero.
+    """
+    state = None
+    for x, y in blocks:
+        if state is None:
+            state = np.zeros((6 if top > 2 else 2, x.shape[1], y.shape[1]))
+        _recurrence(top > 2)(state, np.ascontiguousarray(x), np.ascontiguousarray(y), skip)
+    assert state is not None
+    return state[:top]
+
+
+@numba.njit(nogil=True, fastmath={"reassoc"})
+def add_by_lag(out: np.ndarray, values: np.ndarray, offset: int, first: int) -> None:
+    """Add each pair (i, j), whose lag is ``offset + j − i``, to ``out[:, lag − first]``.
+
+    Shorter lags are left out, and the last column of ``out`` takes all the longer ones.
+    """
+    last, width = out.shape[1] - 1, values.shape[2]
+    for a in range(values.shape[0]):
+        for i in range(values.shape[1]):
+            zero = first - offset + i
+            low, high = min(max(zero, 0), width), min(max(zero + last, 0), width)
+            for j in range(low, high):
+                out[a, j - zero] += values[a, i, j]
+            rest, total = values[a, i, high:], 0.0
+            for j in range(len(rest)):
+                total += rest[j]
+            out[a, last] += total
