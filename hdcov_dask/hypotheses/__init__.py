@@ -1,0 +1,1 @@
+"""The public tests, one file a hypothesis: check the input, sweep, and finalise."""

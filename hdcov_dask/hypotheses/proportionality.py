@@ -1,0 +1,108 @@
+"""Is one group's covariance matrix a multiple of the other's?"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, overload
+
+from hdcov_dask.errors import DataError
+from hdcov_dask.hypotheses import inputs, results
+from hdcov_dask.hypotheses.gram import require_matrix
+from hdcov_dask.hypotheses.sums import obtain_sums
+from hdcov_dask.inference import proportionality
+from hdcov_dask.inference.permutation import Resampling
+from hdcov_dask.result import Result, Results
+from hdcov_dask.sweeps.session import Session
+
+METHODS = ("spatial-rank", "spatial-sign")
+_COPIES = 16
+
+
+@overload
+def proportionality_test(
+    data: Any, groups: Any, *, method: str = ..., **options: Any
+) -> Result: ...
+@overload
+def proportionality_test(
+    data: Any, groups: Any, *, method: inputs.Methods, **options: Any
+) -> Results: ...
+def proportionality_test(  # type: ignore[misc]
+    data: Any,
+    groups: Any,
+    *,
+    method: str | inputs.Methods = "spatial-rank",
+    compare: Sequence[Any] | None = None,
+    calibration: str = "robust",
+    n_resamples: int = 1999,
+    rng: Any = 0,
+    client: Any = None,
+    memory: str | int | None = None,
+    missing: str = "raise",
+    checkpoint: Any = None,
+    progress: bool | None = None,
+) -> Result | Results:
+    """Test that two groups' covariance matrices are proportional: Σ₁ = cΣ₂ for some c.
+
+    The test compares directions between samples, so heavy tails and outliers matter little. It
+    assumes independent samples, at least four in each group. For elliptical data, equal
+    directions mean proportional covariances; for other data it also sees differences in shape.
+    The cost is n²p for the sweep and n³ after it, and the n × n matrix must fit in this process.
+
+    Parameters
+    ----------
+    method
+        ``"spatial-rank"``, or ``"spatial-sign"``, which has only its published p-value and loses
+        its level beyond p = n². A list gives a table.
+    data, groups, compare, calibration, n_resamples, rng
+        As for :func:`homogeneity_test`.
+    client, memory, missing, checkpoint, progress
+        As for :func:`homogeneity_test`.
+
+    Returns
+    -------
+    Result
+        ``estimate`` is T: p times the squared distance between the groups' spatial sign
+        covariance matrices. ``details["trace"]`` gives each group's trΣ, whose ratio estimates c.
+
+    References
+    ----------
+    Feng, Zhang and Liu, "High-dimensional proportionality test of two covariance matrices and
+    its application to gene expression data".
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> scaled = hd.simulate.groups([30, 30], 2_000, scale=[1, 3], distribution="t3")
+    >>> hd.proportionality_test(scaled, "group").pvalue > 0.05
+    True
+    >>> reshaped = hd.simulate.groups([30, 30], 2_000, rho=[0.3, 0.7], distribution="t3")
+    >>> hd.proportionality_test(reshaped, "group").pvalue < 0.05
+    True
+    """
+    methods = inputs.check_methods(method, METHODS, calibration)
+    resampling = Resampling(n_resamples, rng)
+    data, design = inputs.grouped(data, groups, compare)
+    design.require_two("The proportionality test")
+    n = data.shape[0]
+    require_matrix(n, _COPIES, "The proportionality test")
+    if data.shape[1] < 2:
+        raise DataError("With one feature, any two variances are proportional.")
+    with Session(client, memory, missing, checkpoint, progress) as session:
+        finishing = (20.0 * n + 2 * n_resamples) * n**2
+        sums = obtain_sums(session, data, design.codes, design.names, finishing=finishing)
+    assert sums.matrix is not None
+
+    found, p = [], sums.data.shape[1]
+    for name in methods:
+        if name == "spatial-rank":
+            permuting = resampling if calibration == "robust" else None
+            finding = proportionality.spatial_rank(sums.matrix, design.sizes, p, permuting)
+        else:
+            finding = proportionality.spatial_sign(sums.matrix, design.sizes, p)
+        finding.details |= results.group_details(design.names, sums)
+        arguments = {"groups": inputs.column_argument(groups)}
+        arguments |= results.resampling_arguments(finding, n_resamples, rng)
+        found.append(
+            results.make_result("proportionality", name, finding, sums, session, arguments)
+        )
+    return results.one_or_table(method, found)

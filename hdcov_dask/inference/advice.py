@@ -1,0 +1,109 @@
+"""Which diagnostics put which test at risk, and what to run instead.
+
+The thresholds come from the validation study in ``pipelines/``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from scipy import special
+
+from hdcov_dask.errors import listing, shorten
+from hdcov_dask.inference.diagnostics import Diagnostics
+
+# In fewer features than this, equal samples and one large feature are ordinary.
+_MANY_FEATURES = 20
+_ROBUST = "Use calibration='robust'."
+
+
+def _wide_norms(d: Diagnostics) -> bool:
+    """Beyond what normal data give. A low rank skews the norms, which widens the margin."""
+    freedom = (d.n - 1) / (1 + 6 / max(d.effective_rank, 1))
+    return d.norm_spread > special.chdtri(freedom, 0.002) / freedom
+
+
+def _not_normal(d: Diagnostics) -> str | None:
+    if _wide_norms(d):
+        return f"The samples' norms vary {d.norm_spread:,.1f} times as much as normal data's would."
+    return None
+
+
+def _heavy_tails(d: Diagnostics) -> str | None:
+    if _wide_norms(d) and d.norm_excess > 0.05:
+        return (
+            f"The data are heavy-tailed: the samples' norms vary {d.norm_spread:,.1f} times as "
+            "much as normal data's would."
+        )
+    return None
+
+
+def _spiked(d: Diagnostics) -> str | None:
+    if d.spike_share > 0.3 + 5 / d.n:
+        return f"One direction dominates the covariance (effective rank {d.effective_rank:,.1f})."
+    return None
+
+
+def _fewer_than(least: int) -> Callable[[Diagnostics], str | None]:
+    def hazard(d: Diagnostics) -> str | None:
+        if d.smallest_group < least:
+            return f"{d.smallest_group} samples are too few for this method's limit law."
+        return None
+
+    return hazard
+
+
+def _wider_than(share: float) -> Callable[[Diagnostics], str | None]:
+    def hazard(d: Diagnostics) -> str | None:
+        if d.p > share * d.n**2:
+            return f"{d.p:,} features are too many for this method's limit law at n = {d.n}."
+        return None
+
+    return hazard
+
+
+_AHMAD = "Use method='ahmad' with calibration='robust'."
+_ADAPTIVE = "Use method='adaptive' with calibration='robust'."
+_ROUGH = "Treat it as a rough guide."
+# Each published calibration's hazards, of which the first that applies is reported, and remedy.
+_RISKS: dict[str, tuple[list[Callable[[Diagnostics], str | None]], str]] = {
+    "ahmad": ([_heavy_tails, _spiked], _ROBUST),
+    "li-chen": ([_heavy_tails, _spiked], _ROBUST),
+    "schott": ([_not_normal, _spiked], _AHMAD),
+    "srivastava-yanagihara": ([_not_normal, _spiked], _AHMAD),
+    "cai-liu-xia": ([_heavy_tails, _fewer_than(30)], _AHMAD),
+    "fisher": ([_heavy_tails, _spiked, _fewer_than(30)], _AHMAD),
+    "spatial-rank": ([_spiked], _ROBUST),
+    "spatial-sign": ([_wider_than(1), _heavy_tails, _spiked], "Use method='spatial-rank'."),
+    "leave-out": ([_not_normal, _spiked], _ROBUST),
+    "unbiased": ([_heavy_tails, _spiked], _ROBUST),
+    "he-chen": ([_heavy_tails, _spiked, _wider_than(0.25)], _ROBUST),
+    "adaptive": ([_heavy_tails, _wider_than(0.25)], _ROBUST),
+    "qiu-chen": ([_heavy_tails], _ADAPTIVE),
+    "xiao-wu": ([_heavy_tails, _fewer_than(60)], _ADAPTIVE),
+    "chen-zhang-zhong": ([_heavy_tails], _ROUGH),
+}
+
+
+def warnings(d: Diagnostics, method: str, calibration: str) -> dict[str, str]:
+    """Notes by the name of their cause."""
+    found = {}
+    hazards, remedy = _RISKS.get(method, ([], "")) if calibration == "published" else ([], "")
+    if cause := next(filter(None, (hazard(d) for hazard in hazards)), None):
+        found["calibration"] = f"{cause} The published p-value is then unreliable. {remedy}"
+        if d.outliers:
+            found["calibration"] += f" Outlying samples: {listing(d.outliers, 5)}."
+    if d.duplicates and d.p >= _MANY_FEATURES:
+        first, second = map(shorten, d.duplicates[0])
+        more = ", and so are others (see details)" if len(d.duplicates) > 1 else ""
+        found["duplicates"] = (
+            f"Samples {first} and {second} are identical{more}. Every test assumes independent "
+            "samples: keep one of each."
+        )
+    scale_free = method in ("cai-liu-xia", "xiao-wu")
+    if d.largest_feature_share > 0.5 and d.p >= _MANY_FEATURES and not scale_free:
+        found["dominant feature"] = (
+            f"Feature {shorten(d.largest_feature)} holds {d.largest_feature_share:.0%} of the "
+            "variance, so the test is mostly about it. Consider --standardize or --log."
+        )
+    return found

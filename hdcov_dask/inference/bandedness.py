@@ -1,0 +1,83 @@
+"""Bandedness and bandwidth.
+
+Wang, Xu and Zheng, "Adaptive tests for bandedness of high-dimensional covariance matrices", and
+the methods that they compare with.
+"""
+
+from __future__ import annotations
+
+from math import factorial, perm
+
+import numpy as np
+
+from hdcov_dask.errors import DataError
+from hdcov_dask.inference import laws
+from hdcov_dask.result import Finding
+
+
+def off_band(by_lag: np.ndarray) -> np.ndarray:
+    """U(a) over ordered pairs beyond each bandwidth, from sums over the pairs j1 < j2 by lag."""
+    return 2 * np.cumsum(by_lag[:, ::-1], axis=1)[:, ::-1]
+
+
+def z_values(
+    estimates: np.ndarray, weighted: np.ndarray, n: int, orders: tuple[int, ...], exact: bool
+) -> np.ndarray:
+    """U(a)/σ̂(a), orders × bandwidths, with eq. (2.9). NaN where σ̂² is not positive.
+
+    For the ``exact`` U(a), σ̂² also makes up for centring by the sample mean, and for the terms
+    of lower order in n that eq. (2.7) leaves out.
+    """
+    z = np.full(estimates.shape, np.nan)
+    for row, estimate, a in zip(z, estimates, orders, strict=True):
+        variance = 2 * (factorial(a) / perm(n, a)) ** 2 * weighted[a - 1]
+        if exact:
+            variance = variance * (n / (n - 1)) ** (2 * a) * (n - a + 1) / (n - 2 * a + 1)
+        row[variance > 0] = estimate[variance > 0] / np.sqrt(variance[variance > 0])
+    return z
+
+
+def adaptive(z: np.ndarray, orders: tuple[int, ...], combine: str) -> Finding:
+    """Two-sided tests of each order, combined by eq. (2.12) or (2.13)."""
+    logs = np.log(2) + laws.log_upper_tail(np.abs(z))
+    usable = logs[~np.isnan(logs)]
+    if not len(usable):
+        raise DataError("No order has a positive variance estimate: too few features vary.")
+    if combine == "fisher":
+        finding = Finding(*laws.fisher(usable))
+    else:
+        least = float(np.exp(usable.min()))
+        finding = Finding(least, laws.any_of(least, len(usable)))
+    finding.details = {"order": ("order", list(orders)), "z": ("order", z)}
+    finding.details["pvalue"] = ("order", np.exp(logs))
+    if lost := [str(order) for order, value in zip(orders, z, strict=True) if np.isnan(value)]:
+        finding.notes.append(
+            f"Not combined, for want of a positive variance estimate: order {', '.join(lost)}."
+        )
+    return finding
+
+
+def first_plateau(path: np.ndarray, n: int, delta: float, theta: float) -> np.ndarray:
+    """Eq. (2.14) for each row of z values: the first k after which z barely moves, else NaN."""
+    flat = np.abs(np.diff(path, axis=1)) * n ** (delta - 1) < theta
+    return np.array([row.argmax() if row.any() else np.nan for row in flat], float)
+
+
+def diagonal_squares(powers: np.ndarray, scatter: np.ndarray, n: int) -> np.ndarray:
+    """D̂_q, unbiased for the sum of squares on each diagonal, from ΣS_11² and ΣS_22 by lag."""
+    marginal = [scatter[: len(scatter) - q] @ scatter[q:] for q in range(len(powers))]
+    return ((n - 1) * (n - 2) * powers[:, 0] + marginal - n * (n - 1) * powers[:, 1]) / float(
+        perm(n, 4)
+    )
+
+
+def qiu_chen_path(diagonals: np.ndarray, square: float, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """z = nW/(2V) and W for each bandwidth: V sums the squares in the band, and W the rest of A."""
+    inside = 2 * np.cumsum(diagonals) - diagonals[0]
+    laws.standardised(1.0, inside.min(), "the statistic")
+    return n * (square - inside) / (2 * inside), square - inside
+
+
+def xiao_wu(maximum: float, pairs: int) -> Finding:
+    """The largest of ``pairs`` standardised squares, each χ²₁."""
+    return Finding(maximum, laws.any_of(laws.chi_square_tail(maximum, 1), pairs))

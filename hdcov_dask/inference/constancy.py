@@ -1,0 +1,147 @@
+"""Constancy of a conditional covariance.
+
+Deng, Zou, Wang and Chen, "Testing constancy of conditional variance in high dimension". Matrices
+here have their samples sorted into H consecutive slices of ``size`` (the paper's l).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hdcov_dask.inference import laws
+from hdcov_dask.inference.centring import double_centre, residual, squared_norms, u_centre
+from hdcov_dask.inference.permutation import Resampling
+
+
+@dataclass(frozen=True)
+class SliceSums:
+    """For each of several orderings: the slices' own double-centred blocks (orderings × H × l × l),
+    and ΣD² over all the blocks between different slices."""
+
+    own: np.ndarray
+    between: np.ndarray
+
+    @property
+    def traces(self) -> np.ndarray:
+        """The estimate of trΣ in each slice."""
+        return np.trace(self.own, axis1=-2, axis2=-1) / (self.own.shape[-1] - 1)
+
+
+def slice_sums(matrix: np.ndarray, size: int) -> Callable[[np.ndarray], SliceSums]:
+    """A function of orderings (one a row), which never forms a permuted matrix.
+
+    With Z the slices' indicators, Σ D² over all blocks is ‖M‖² − 2‖ZᵀM‖²/l + ‖ZᵀMZ‖²/l².
+    """
+    n, count, total = len(matrix), len(matrix) // size, np.vdot(matrix, matrix)
+    starts = np.arange(0, n + 1, size)
+
+    def sums(orders: np.ndarray) -> SliceSums:
+        whole = np.empty(len(orders))
+        for at, order in enumerate(orders):
+            member = sparse.csr_array((np.ones(n), order, starts), shape=(count, n))
+            rows = member @ matrix
+            blocks = member @ rows.T
+            whole[at] = total - 2 * np.vdot(rows, rows) / size + np.vdot(blocks, blocks) / size**2
+        slices = orders.reshape(-1, count, size)
+        own = matrix[slices[..., None], slices[..., None, :]]
+        own -= own.mean(axis=-1, keepdims=True)
+        own -= own.mean(axis=-2, keepdims=True)
+        return SliceSums(own, whole - np.square(own).sum(axis=(1, 2, 3)))
+
+    return sums
+
+
+def leave_out(sums: SliceSums) -> tuple[np.ndarray, np.ndarray]:
+    """T′ from eqs. (2.2) and (2.3), and its estimate of trΣ₀² (section 2.2)."""
+    _, count, size, _ = sums.own.shape
+    c, diagonal = 1 / (size - 2), np.diagonal(sums.own, axis1=-2, axis2=-1)
+    left_out = ((1 + c) ** 2 + c**2) * sums.own + c * (1 + c) * (
+        diagonal[..., None] + diagonal[..., None, :]
+    )
+    within = np.square(left_out[..., ~np.eye(size, dtype=bool)]).mean(axis=(1, 2))
+    within -= (c * sums.traces.mean(axis=1)) ** 2
+    between = sums.between * size**2 / (size - 1) ** 4
+    return count * (count - 1) * within - between, within / (1 + 2 * c + 2 * c**2)
+
+
+def unbiased(sums: SliceSums) -> tuple[np.ndarray, np.ndarray]:
+    """Eq. (2.6), and its estimate of trΣ₀²."""
+    _, count, size, _ = sums.own.shape
+    within = np.square(u_centre(sums.own)).sum(axis=(2, 3)).mean(axis=1) / (size * (size - 3))
+    return count * (count - 1) * within - sums.between / (size - 1) ** 2, within
+
+
+STATISTICS = {"leave-out": leave_out, "unbiased": unbiased}
+
+
+def observed_sums(matrix: np.ndarray, size: int) -> SliceSums:
+    # Centred first, so that large means do not cancel in the sums of squares.
+    centred = double_centre(matrix, np.full(len(matrix) // size, size))
+    return slice_sums(centred, size)(np.arange(len(matrix))[None])
+
+
+def published_z(method: str, sums: SliceSums) -> float:
+    """Theorem 1 with the variance factor c_l of Proposition 4; for eq. (2.6), neither δ nor c_l."""
+    _, count, size, _ = sums.own.shape
+    (statistic,), (square,) = STATISTICS[method](sums)
+    z = laws.standardised(
+        statistic, 2 * count * np.sqrt(count - 1) * square / size, "the statistic"
+    )
+    if method == "unbiased":
+        return z
+    a = 1 + 2 / (size - 2) + 2 / (size - 2) ** 2
+    b = 1 + 2 / (size - 1) + 1 / (size - 1) ** 2
+    c = size**3 / ((size - 1) * (size - 2) ** 2) + 2 * size / ((size - 1) * (size - 2))
+    return float((z - (a - b) * size * np.sqrt(count - 1) / 2) / np.sqrt(c))
+
+
+def permuted(
+    method: str, detrended: np.ndarray, size: int, resampling: Resampling
+) -> tuple[float, np.ndarray]:
+    """The statistic on F, and on its residual under permutations."""
+    n, statistic = len(detrended), STATISTICS[method]
+    sizes = np.full(n // size, size)
+    matrix = residual(detrended, sizes)
+    np.fill_diagonal(matrix, squared_norms(double_centre(detrended, sizes), sizes))
+    sums = slice_sums(matrix, size)
+    null = resampling.null(lambda orders: statistic(sums(orders))[0], n, n * size)
+    return float(statistic(observed_sums(detrended, size))[0][0]), null
+
+
+def kernel_statistic(
+    ranks: np.ndarray, size: int, points: np.ndarray
+) -> Callable[[np.ndarray], float]:
+    """T_{k0,h} of section 4 at the samples ``points``, as a function of the Gram matrix.
+
+    ``ranks`` lie in (0, 1], and Epanechnikov's kernel has the width h with n·h^d = ``size``.
+    """
+    n, d = ranks.shape
+    weights = np.ones((n, n))
+    for column in ranks.T / (size / n) ** (1 / d):
+        weights *= np.maximum(1 - np.subtract.outer(column, column) ** 2, 0)
+    near = weights - np.eye(n)
+    totals = near.sum(axis=1)
+    laplacian = np.diag(totals) - near
+    # What is left of s's weights without t. A sample with no other neighbour has no mean.
+    others = totals[:, None] - near
+    usable = (np.minimum(others, others.T) > 1e-9) & ~np.eye(n, dtype=bool)
+
+    # The statistic is linear in the squared inner products: find the weight of each.
+    at_points = weights[points]
+    mass = at_points @ usable @ at_points.T
+    signs = len(points) * np.eye(len(points)) - 1
+    contrast = np.divide(signs, mass, out=np.zeros_like(mass), where=mass > 0)
+    coefficients = at_points.T @ contrast @ at_points
+    coefficients = np.divide(coefficients, (others * others.T) ** 2, where=usable, out=0 * near)
+
+    def statistic(gram: np.ndarray) -> float:
+        pulled = laplacian @ gram
+        step = np.diagonal(pulled)[:, None] - pulled - near * (np.diagonal(gram)[:, None] - gram)
+        inner = pulled @ laplacian + near * (step + step.T)
+        return float(np.vdot(coefficients, inner * inner))
+
+    return statistic

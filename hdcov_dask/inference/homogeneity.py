@@ -1,0 +1,196 @@
+"""Equality of covariance matrices.
+
+Ahmad, "A homogeneity test of large dimensional covariance matrices under non-normality", and the
+methods that he and others compare with.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from hdcov_dask.errors import DataError
+from hdcov_dask.inference import laws
+from hdcov_dask.inference.centring import double_centre, group_slices, residual
+from hdcov_dask.inference.permutation import Resampling, calibrate, permutation_pvalue
+from hdcov_dask.inference.traces import Traces
+from hdcov_dask.result import Finding
+
+
+def distance(traces: Traces) -> float:
+    """τ: the unbiased estimate of Σ‖Σ_i − Σ_j‖² over pairs of groups."""
+    g = len(traces.sizes)
+    return float((g - 1) * traces.squares.sum() - 2 * np.triu(traces.products, 1).sum())
+
+
+def ahmad(traces: Traces) -> float:
+    """Theorem 2.7, with the variance (12) and the pooled â."""
+    n, g = traces.sizes, len(traces.sizes)
+    pairs = np.triu_indices(g, 1)
+    pooled = np.average(traces.products[pairs], weights=np.outer(n * (n - 1), n * (n - 1))[pairs])
+    spread = (g - 1) ** 2 * np.sum(1 / n**2) + np.sum(2 / np.outer(n, n)[pairs])
+    return laws.standardised(distance(traces), 2 * pooled * np.sqrt(spread), "the statistic")
+
+
+def li_chen(traces: Traces) -> float:
+    """Each group's A is divided by the other group's size."""
+    deviation = 2 * np.sum(traces.squares / traces.sizes[::-1])
+    return laws.standardised(distance(traces), deviation, "the statistic")
+
+
+def schott(traces: Traces) -> float:
+    """Its corrections for bias assume normal data."""
+    m, g, total = traces.sizes - 1, len(traces.sizes), np.sum(traces.sizes - 1)
+    e, pairs = (m + 2) * (m - 1), np.triu_indices(g, 1)
+    own = (1 - (m - 2) / e) * np.diagonal(traces.products) - m / e * traces.trace**2
+    difference = (g - 1) * own.sum() - 2 * traces.products[pairs].sum()
+    # These are the traces of the pooled S, times its degrees of freedom.
+    pooled = (m @ traces.products @ m - (m @ traces.trace) ** 2 / total) / (total + 2) / (total - 1)
+    spread = np.sum(np.add.outer(1 / m, 1 / m)[pairs] ** 2) + (g - 1) * (g - 2) * np.sum(1 / m**2)
+    return laws.standardised(difference, 2 * pooled * np.sqrt(spread), "the statistic")
+
+
+TRACE_METHODS: dict[str, Callable[[Traces], float]] = {
+    "ahmad": ahmad,
+    "li-chen": li_chen,
+    "schott": schott,
+}
+
+
+def permuted_distances(matrix: np.ndarray, sizes: np.ndarray, resampling: Resampling) -> np.ndarray:
+    """τ of the residual matrix under permuted labels, each group centred anew.
+
+    A batch of permutations costs two products with a matrix of label indicators.
+    """
+    n, g, m = len(matrix), len(sizes), sizes.astype(float)
+    codes, squared, own = np.repeat(np.arange(g), sizes), matrix**2, np.arange(g)
+
+    def by_group(values: np.ndarray, member: np.ndarray) -> np.ndarray:
+        """Each sample's row sum over each group. The last group takes what is left."""
+        sums = (member[:, :-1].reshape(-1, n) @ values).reshape(-1, g - 1, n)
+        return np.concatenate([sums, values.sum(axis=0) - sums.sum(axis=1, keepdims=True)], axis=1)
+
+    def statistics(orders: np.ndarray) -> np.ndarray:
+        member = (codes[orders][:, None, :] == own[:, None]).astype(float)
+        rows, across = by_group(matrix, member), member.transpose(0, 2, 1)
+        totals, row_squares = rows @ across, rows**2 @ across
+        squares = by_group(squared, member) @ across
+        u_centred = (
+            squares[:, own, own]
+            - 2 * row_squares[:, own, own] / (m - 2)
+            + totals[:, own, own] ** 2 / ((m - 1) * (m - 2))
+        )
+        row_squares /= m[:, None]
+        centred = (
+            squares - row_squares - row_squares.transpose(0, 2, 1) + totals**2 / np.outer(m, m)
+        )
+        between = np.triu(centred / np.outer(m - 1, m - 1), 1).sum(axis=(1, 2))
+        return (g - 1) * (u_centred / (m * (m - 3))).sum(axis=1) - 2 * between
+
+    return resampling.null(statistics, n, g * n)
+
+
+def trace_test(
+    method: str,
+    traces: Traces,
+    names: list[str],
+    unit: float,
+    gram: np.ndarray | None = None,
+    resampling: Resampling | None = None,
+) -> Finding:
+    """The test of all groups and of each pair; by permutations if ``gram`` is given.
+
+    ``unit`` is the data's value of one unit of the Gram matrix.
+    """
+    statistic, sizes = TRACE_METHODS[method], traces.sizes.astype(int)
+    z = statistic(traces)
+    finding = Finding(z, float(laws.upper_tail(z)), distance(traces) * unit * unit)
+    pairs = [list(pair) for pair in combinations(range(len(names)), 2)]
+    distances = np.array([distance(traces.subset(pair)) for pair in pairs])
+    zs = np.array([_or_nan(statistic, traces.subset(pair)) for pair in pairs])
+    pvalues = laws.upper_tail(zs)
+    if gram is not None and resampling is not None:
+        matrix, members = residual(gram, sizes), group_slices(sizes)
+        calibrate(finding, distance(traces), permuted_distances(matrix, sizes, resampling))
+        pvalues[0] = finding.pvalue
+        for at, pair in enumerate(pairs if len(pairs) > 1 else ()):
+            rows = np.r_[members[pair[0]], members[pair[1]]]
+            null = permuted_distances(matrix[np.ix_(rows, rows)], sizes[pair], resampling)
+            pvalues[at] = permutation_pvalue(distances[at], null)
+    first, second = ([names[pair[side]] for pair in pairs] for side in (0, 1))
+    finding.details |= {
+        "group_1": ("pair", first),
+        "group_2": ("pair", second),
+        "estimate": ("pair", distances * unit * unit),
+        "z": ("pair", zs),
+        "pvalue": ("pair", pvalues),
+        "pvalue_adjusted": ("pair", laws.holm(pvalues)),
+    }
+    return finding
+
+
+def _or_nan(statistic: Callable[[Traces], float], traces: Traces) -> float:
+    try:
+        return statistic(traces)
+    except DataError:
+        return np.nan
+
+
+def srivastava_yanagihara(gram: np.ndarray, traces: Traces, p: int) -> Finding:
+    """Compares the two groups' trΣ²/(trΣ)², so it is blind to a common factor."""
+    scatter = double_centre(gram, traces.sizes.astype(int))
+    square, own = scatter @ scatter, traces.sizes - 1
+    v1, v2, v3, v4 = (
+        np.trace(scatter),
+        np.trace(square),
+        np.vdot(square, scatter),
+        np.vdot(square, square),
+    )
+    m = own.sum()
+
+    def first_two(trace: Any, trace_of_square: Any, m: Any) -> tuple[Any, Any]:
+        return trace / (m * p), (trace_of_square - trace**2 / m) / (p * (m - 1) * (m + 2))
+
+    a1, a2 = first_two(v1, v2, m)
+    a3 = (v3 / p - 3 * m * (m + 1) * p * a2 * a1 - m * p**2 * a1**3) / (m * (m**2 + 3 * m + 4))
+    a4 = (
+        v4 / p
+        - 2 * m * (2 * m**2 + 6 * m + 9) * p * a1 * a3
+        - 2 * m * (3 * m + 2) * p**2 * a1**2 * a2
+        - m * (2 * m**2 + 5 * m + 7) * p * a2**2
+        - m * p**3 * a1**4
+    ) / (m * (m**3 + 6 * m**2 + 21 * m + 18))
+    b1, b2 = first_two(own * traces.trace, own**2 * np.diagonal(traces.products), own)
+    higher = a2**3 / a1**6 - 2 * a2 * a3 / a1**5 + a4 / a1**4
+    variance = np.sum(4 / own**2 * (a2**2 / a1**4 + 2 * own / p * higher))
+    if not variance > 0:
+        raise DataError(
+            "Srivastava and Yanagihara's variance estimate is negative on these data, which are "
+            "far from normal. Use method='ahmad'."
+        )
+    q = float(np.diff(b2 / b1**2)[0] ** 2 / variance)
+    return Finding(q, laws.chi_square_tail(q, 1))
+
+
+def _log_extreme_rate(maximum: float, p: int) -> float:
+    """log λ, where the largest of Cai, Liu and Xia's entries has p-value 1 − exp(−λ)."""
+    return -(maximum - 4 * np.log(p) + np.log(np.log(p))) / 2 - np.log(8 * np.pi) / 2
+
+
+def cai_liu_xia(maximum: float, p: int) -> Finding:
+    return Finding(maximum, float(-np.expm1(-np.exp(_log_extreme_rate(maximum, p)))))
+
+
+def li_chen_with_cai_liu_xia(traces: Traces, maximum: float, p: int) -> Finding:
+    z, log_rate = li_chen(traces), _log_extreme_rate(maximum, p)
+    log_extreme = log_rate if log_rate < -30 else np.log(cai_liu_xia(maximum, p).pvalue)
+    logs = np.array([laws.log_upper_tail(z), log_extreme])
+    details = {
+        "component": ("component", ["li-chen", "cai-liu-xia"]),
+        "statistic": ("component", [z, maximum]),
+        "pvalue": ("component", np.exp(logs)),
+    }
+    return Finding(*laws.fisher(logs), details=details)

@@ -1,0 +1,62 @@
+"""Seeded permutations, and the p-value that they give."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdcov_dask.errors import DataError, check_integer
+from hdcov_dask.result import Finding
+
+_BATCH_VALUES = 2**20
+
+
+@dataclass(frozen=True)
+class Resampling:
+    count: int
+    seed: Any
+
+    def __post_init__(self) -> None:
+        check_integer("n_resamples", self.count, 1)
+        try:
+            self.generator()
+        except (TypeError, ValueError):
+            raise DataError(f"rng must be a seed or a Generator, not {self.seed!r}.") from None
+
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
+
+    def null(
+        self, statistics: Callable[[np.ndarray], np.ndarray], n: int, values_each: int
+    ) -> np.ndarray:
+        """``statistics`` of batches of permutations (one a row), sized by the values each needs."""
+        rng, size = self.generator(), max(_BATCH_VALUES // values_each, 8)
+        batches = (min(size, self.count - done) for done in range(0, self.count, size))
+        orders = (rng.permuted(np.tile(np.arange(n), (rows, 1)), axis=1) for rows in batches)
+        return np.concatenate([statistics(order) for order in orders])
+
+
+def permutation_pvalue(observed: float, null: np.ndarray) -> float:
+    ties = 1e-9 * np.abs(null).mean()
+    return (1 + np.count_nonzero(null >= observed - ties)) / (len(null) + 1)
+
+
+def calibrate(finding: Finding, observed: float, null: np.ndarray) -> Finding:
+    """Give a finding the permutations' p-value, and their histogram in standard deviations."""
+    finding.pvalue, finding.calibration = permutation_pvalue(observed, null), "robust"
+    centre, spread = null.mean(), null.std() or 1.0
+    counts, edges = np.histogram((null - centre) / spread, 30)
+    finding.details |= {
+        "null_bin": ("null_bin", (edges[:-1] + edges[1:]) / 2),
+        "null_count": ("null_bin", counts),
+        "permutation_z": (observed - centre) / spread,
+    }
+    if finding.pvalue == 1 / (len(null) + 1):
+        finding.notes.append(
+            f"The p-value is at the floor of {len(null):,} permutations, 1/{len(null) + 1:,}, and "
+            "may be smaller. Raise n_resamples to resolve it."
+        )
+    return finding

@@ -1,0 +1,1 @@
+"""Results for people: text, HTML views, plots and the report."""
