@@ -14,6 +14,10 @@ class DataError(ValueError):
     """The data or an argument cannot be used. The message names the cause."""
 
 
+class Busy(DataError):
+    """Another process is writing to the same place."""
+
+
 class ClusterError(RuntimeError):
     """The cluster could not finish the work, for a reason other than the data."""
 

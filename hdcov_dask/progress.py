@@ -9,6 +9,9 @@ from datetime import datetime
 from typing import Any
 
 LOG_INTERVAL = 30.0
+# For `show`: as None at a terminal, but a log too gets lines once the call has proved slow.
+WHEN_SLOW: Any = "when slow"
+_SLOW = 10.0
 
 
 def duration(seconds: float) -> str:
@@ -30,6 +33,7 @@ class Progress:
         self._notebook = _in_notebook()
         self._live = self._notebook or sys.stderr.isatty()
         self._show = self._live if show is None else show
+        self._quiet_until = time.monotonic() + _SLOW * (show is WHEN_SLOW)
         self._display: Any = None
 
     def __enter__(self) -> Progress:
@@ -45,7 +49,8 @@ class Progress:
         if not self._show:
             return lambda share: None
         if self._display is None:
-            self._display = _Cell() if self._notebook else _Bar() if self._live else _Log()
+            live = _Cell if self._notebook else _Bar
+            self._display = live() if self._live else _Log(self._quiet_until)
         began, first = time.monotonic(), done
         self._display.show(title, done, "")
 
@@ -101,10 +106,12 @@ class _Cell:
 
 
 class _Log:
-    def __init__(self) -> None:
-        self.last = 0.0
+    def __init__(self, quiet_until: float) -> None:
+        self.last, self.quiet_until = -LOG_INTERVAL, quiet_until
 
     def show(self, title: str, done: float, timing: str) -> None:
+        if time.monotonic() < self.quiet_until:
+            return
         if done == 1 or not timing or time.monotonic() - self.last > LOG_INTERVAL:
             self.last = time.monotonic()
             line = f"{datetime.now():%Y-%m-%d %H:%M:%S} {title}: {done:.0%}"

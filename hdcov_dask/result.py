@@ -73,6 +73,11 @@ class Outcome:
 
         return result_text(self)
 
+    def _repr_html_(self) -> str:
+        from hdcov_dask.report import html
+
+        return html.result_view(self)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Outcome):
@@ -151,6 +156,11 @@ class Results(Sequence[Any]):
         from hdcov_dask.report.text import results_text
 
         return results_text(self)
+
+    def _repr_html_(self) -> str:
+        from hdcov_dask.report import html
+
+        return html.results_view(self)
 
 
 def from_dict(content: Mapping[str, Any]) -> Outcome:

@@ -57,6 +57,25 @@ def groups(
     return _labelled(model, "groups")
 
 
+def moving_average(
+    sizes: Sequence[int],
+    n_features: int,
+    weights: Sequence[Any],
+    *,
+    mean: PerGroup = 0.0,
+    distribution: str = "normal",
+    seed: int = 0,
+) -> Data:
+    """Groups with banded covariances: x_j = Σ_l w_l·z_(j+l), with a list of weights for each."""
+    if len(weights) != len(sizes):
+        raise DataError(f"weights needs a list for each of the {len(sizes)} groups.")
+    model = _grouped(
+        sizes, n_features, [np.array(w, float, ndmin=1) for w in weights], distribution, seed
+    )
+    model.means = model.means + np.repeat(_each(mean, sizes, "mean"), sizes)[:, None]
+    return _labelled(model, "moving_average")
+
+
 def ahmad(
     sizes: Sequence[int],
     n_features: int,

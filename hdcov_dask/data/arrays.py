@@ -14,7 +14,7 @@ from hdcov_dask.data.source import Box, Source, Survey, digest
 class InMemory(Source):
     def __init__(self, values: np.ndarray) -> None:
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(np.float64).filled(np.nan)
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         self.values = np.asarray(values)
         self.shape, self.dtype, self.chunks = values.shape, values.dtype, (1,) * values.ndim
         self.held_bytes = values.nbytes

@@ -25,6 +25,7 @@ def convert(
     samples: Any = None,
     *,
     overwrite: bool = False,
+    dtype: Any = None,
     storage_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
     **reading: Any,
@@ -42,6 +43,9 @@ def convert(
         A path or URL. A failed conversion leaves nothing there.
     overwrite
         Replace an existing Zarr store, once the new one is complete.
+    dtype
+        The stored type, which must hold every value exactly. By default the source's, and float64
+        for a table.
     storage_options
         Passed to fsspec, for the source, the sheet and the store.
     progress
@@ -70,7 +74,7 @@ def convert(
     with target.explaining("write"):
         try:
             with Progress(progress) as bar:
-                write_store(data, draft, bar.start("Writing the store"))
+                write_store(data, draft, dtype, bar.start("Writing the store"))
         except BaseException as error:
             draft.remove()
             raise data.explain(error) if isinstance(error, BadValue) else error from None

@@ -69,7 +69,9 @@ def _text_or_numbers(values: Any) -> Any:
     if values.dtype.kind not in "SUTO":
         return values
     values = np.asarray(values, object)
-    return np.where(pd.isna(values), None, np.array(as_text(values), object))
+    text = np.array(as_text(values), object)
+    text[pd.isna(values)] = None
+    return text
 
 
 def from_xarray(
@@ -117,7 +119,7 @@ def open_netcdf(
         engine="scipy" if classic else "h5netcdf",
         cache=False,
         decode_timedelta=False,
-        **({} if classic else {"phony_dims": "sort"}),
+        backend_kwargs={} if classic else {"phony_dims": "sort"},
     )
     with dataset:  # xarray opens the file again on the next read
         return from_xarray(dataset, variable, sample_dim, location)

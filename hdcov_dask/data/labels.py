@@ -55,6 +55,11 @@ def are_positions(samples: pd.DataFrame) -> bool:
     return bool(samples.attrs.get("positional"))
 
 
+def has_ids(samples: pd.DataFrame) -> bool:
+    """Whether the ids would name the same samples in another file."""
+    return not (are_positions(samples) or samples.attrs.get("default_index"))
+
+
 def check_unique(ids: pd.Index, where: str) -> None:
     if ids.has_duplicates:
         repeated = ids[ids.duplicated()].unique().tolist()

@@ -141,7 +141,12 @@ class Location:
         """Write a whole file or nothing. With ``exclusive``, raise FileExistsError if it exists."""
         if not self.is_local:
             mode = "create" if exclusive else "overwrite"
-            retrying(lambda: self.fs.pipe_file(self.path, content, mode=mode))
+            try:
+                retrying(lambda: self.fs.pipe_file(self.path, content, mode=mode))
+            except FileExistsError:
+                # A retry may have met its own first attempt, whose answer was lost.
+                if self.read() != content:
+                    raise
             return
         draft = Path(self.sibling("partial").url)
         draft.parent.mkdir(parents=True, exist_ok=True)

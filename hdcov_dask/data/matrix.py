@@ -227,6 +227,11 @@ class Data:
     def __repr__(self) -> str:
         return "\n".join(["Data", *(f"  {key:9}{value}" for key, value in self.summary())])
 
+    def _repr_html_(self) -> str:
+        from hdcov_dask.report import html
+
+        return html.summary_view("Data", self.summary())
+
 
 def _take(selection: Selection, positions: Selection) -> Selection:
     if isinstance(positions, range):

@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 import zarr
 from scipy import sparse
+from zarr.abc.store import Store
 
 from hdcov_dask.data import anndata, axes, labelled, store
 from hdcov_dask.data.arrays import DaskArray, InMemory, SparseInMemory
@@ -137,7 +138,7 @@ def _open_object(data: Any, sample_dim: str | int | None, options: TableOptions)
         return from_frame(frame, options.labels, options.id_column)
     if isinstance(data, xr.Dataset | xr.DataArray):
         return labelled.from_xarray(data, options.variable, axis)
-    if isinstance(data, zarr.Array | zarr.Group | zarr.abc.store.Store):
+    if isinstance(data, zarr.Array | zarr.Group | Store):
         is_node = isinstance(data, zarr.Array | zarr.Group)
         holder, path = (data.store, data.path) if is_node else (data, "")  # type: ignore[union-attr]
         origin = location_of(holder) or Location("a Zarr store")

@@ -108,8 +108,9 @@ class Reader:
         for across, into_columns, from_columns in _windows(columns, width):
             for down, into_rows, from_rows in _windows(rows, height):
                 window = self.source.read((down, across))[from_rows][:, from_columns]
-                both = isinstance(into_rows, np.ndarray) and isinstance(into_columns, np.ndarray)
-                out[np.ix_(into_rows, into_columns) if both else (into_rows, into_columns)] = window
+                if isinstance(into_rows, np.ndarray) and isinstance(into_columns, np.ndarray):
+                    into_rows = into_rows[:, None]
+                out[into_rows, into_columns] = window
         return out
 
 

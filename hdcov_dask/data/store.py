@@ -12,19 +12,20 @@ import pandas as pd
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
-from hdcov_dask.data.labels import are_positions, label_text, sample_table
+from hdcov_dask.data.labels import has_ids, label_text, sample_table
 from hdcov_dask.data.location import Location
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import Axis, FeatureNames
-from hdcov_dask.data.source import spans
+from hdcov_dask.data.source import check_matrix, spans
 from hdcov_dask.data.zarr_array import Guard, ZarrArray, store_at
-from hdcov_dask.errors import DataError, check_version
+from hdcov_dask.errors import DataError, check_version, shorten
 
 FORMAT_VERSION = 1
 KEY = "hdcov"
 # An absent chunk must mean a lost one.
 EVERY_CHUNK: Any = {"write_empty_chunks": True}
 _RESERVED = ("x", "sample", "feature", "zarr.json")
+_ARRAY_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,60}")
 _WRITE_BYTES = 2**25
 
 Advance = Callable[[float], None]
@@ -36,12 +37,13 @@ def chunks_for(n: int, p: int, dtype: np.dtype) -> tuple[int, int]:
     return rows, min(p, max(2**13 // dtype.itemsize, 1024))
 
 
-def write_store(data: Data, store: Location, advance: Advance) -> None:
+def write_store(data: Data, store: Location, dtype: Any, advance: Advance) -> None:
     """Write the root's metadata last: until then, nothing opens as a store."""
     n, p = data.shape
     if data.standardized:
         raise DataError("Convert the data as they are: standardize() belongs to each test.")
-    dtype = np.dtype(np.float64) if data.logged else data.dtype.newbyteorder("=")
+    dtype = np.dtype(dtype or (np.float64 if data.logged else data.dtype)).newbyteorder("=")
+    check_matrix((n, p), dtype, "The store")
     matrix = create(store, "X", (n, p), dtype, chunks_for(n, p, dtype), ["sample", "feature"])
     write_rows(data, matrix, 0, advance)
     features = create(store, "feature", (p,), str, (min(p, 2**16),), ["feature"])
@@ -57,7 +59,7 @@ def write_store(data: Data, store: Location, advance: Advance) -> None:
     manifest = {
         "format_version": FORMAT_VERSION,
         "columns": columns,
-        "has_ids": not are_positions(data.samples),
+        "has_ids": has_ids(data.samples),
         "has_feature_names": not data.names.are_positions,
         "preparation": list(data.preparation),
         "appends": 0,
@@ -68,6 +70,7 @@ def write_store(data: Data, store: Location, advance: Advance) -> None:
 def write_manifest(store: Location, manifest: dict[str, Any]) -> None:
     """Replace the root's metadata in one atomic write, which is what commits a change."""
     root = store / "zarr.json"
+    # Consolidated metadata, if another program added any, would now be stale: they are dropped.
     attributes = json.loads(root.read() or b"{}").get("attributes", {}) | {KEY: manifest}
     document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     root.write(json.dumps(document, indent=2).encode())
@@ -99,8 +102,28 @@ def write_rows(data: Data, matrix: zarr.Array, start: int, advance: Advance) -> 
         rows = slice(max(band.start, start), band.stop)
         for columns in spans(p, width):
             values = reader.read(slice(rows.start - start, rows.stop - start), columns)
-            matrix[rows, columns] = values
+            matrix[rows, columns] = exactly(values, matrix.dtype, data, rows.start - start, columns)
             advance(values.size / (n * p))
+
+
+def exactly(
+    values: np.ndarray, dtype: np.dtype, data: Data, row: int, columns: slice
+) -> np.ndarray:
+    """A block of ``data`` in the stored type, which must hold every value as it is."""
+    if values.dtype == dtype:
+        return values
+    with np.errstate(invalid="ignore", over="ignore"):
+        cast = values.astype(dtype)
+        changed = (cast.astype(values.dtype) != values) | ((cast < 0) != (values < 0))
+    changed &= ~(np.isnan(values) & np.isnan(cast))
+    if changed.any():
+        i, j = np.argwhere(changed)[0]
+        sample, feature = data.samples.index[row + i], data.feature_names([columns.start + j])[0]
+        raise DataError(
+            f"The store's type, {dtype}, cannot hold {values[i, j]} (sample {shorten(sample)}, "
+            f"feature {shorten(feature)}). Convert the store with dtype='float64' (--dtype)."
+        )
+    return cast
 
 
 def write_column(store: Location, name: str, values: np.ndarray) -> None:
@@ -111,7 +134,7 @@ def write_column(store: Location, name: str, values: np.ndarray) -> None:
 def array_name(name: str, taken: Collection[str]) -> str:
     """A column's own name where any file system can hold it, so that xarray shows it too."""
     used = {*_RESERVED, *(other.lower() for other in taken)}
-    candidates = [name] if re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,60}", name) else []
+    candidates = [name] if _ARRAY_NAME.fullmatch(name) else []
     candidates += [f"column_{number}" for number in range(len(taken) + 1)]
     return next(candidate for candidate in candidates if candidate.lower() not in used)
 
@@ -135,6 +158,10 @@ def _decode_column(kind: str, stored: np.ndarray) -> Any:
 def read_manifest(group: zarr.Group, origin: object) -> dict[str, Any]:
     manifest: Any = group.attrs[KEY]
     check_version(manifest.get("format_version"), FORMAT_VERSION, f"The store {origin}")
+    arrays = [column["array"] for column in manifest["columns"]]
+    # These become paths, which must stay inside the store.
+    if not all(map(_ARRAY_NAME.fullmatch, arrays + manifest.get("uncommitted_arrays", []))):
+        raise DataError(f"The store {origin} is damaged: its list of columns is not valid.")
     return manifest
 
 

@@ -176,7 +176,7 @@ class ZarrArray(Source):
         note = (
             f"{len(absent):,} of {len(keys):,} chunks of {self.path or 'the array'} are absent "
             f"(the first is {absent[0]}) and were read as the fill value, "
-            f"{self.metadata.fill_value}. That is right if the writer skipped chunks of nothing "
+            f"{self.metadata.fill_value!s}. That is right if the writer skipped chunks of nothing "
             "but fill, and wrong if they were lost in a copy."
         )
         return Survey((note,), identity)

@@ -38,6 +38,9 @@ class Gram:
     notes: tuple[str, ...] = ()
     # The feature with the most variance, and its share of all.
     largest_feature: tuple[str, float] = ("", np.nan)
+    # With saved state: each sample's fingerprint, and how many rows had to be computed.
+    fingerprints: np.ndarray | None = None
+    n_computed: int | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -58,6 +61,11 @@ class Gram:
 
     def __repr__(self) -> str:
         return "\n".join(["Gram", *(f"  {key:9}{value}" for key, value in self.summary())])
+
+    def _repr_html_(self) -> str:
+        from hdcov_dask.report import html
+
+        return html.summary_view("Gram", self.summary())
 
 
 def matrix_fits(n: int, copies: int) -> bool:
@@ -93,6 +101,7 @@ def sweep_gram(session: Session, prepared: Prepared) -> Gram:
 
 def gram(
     data: Any,
+    state: Any = None,
     *,
     client: Any = None,
     memory: str | int | None = None,
@@ -109,6 +118,10 @@ def gram(
     ----------
     data
         Anything that :func:`open_data` accepts.
+    state
+        A directory or URL that keeps the matrix between calls, so that only new samples' rows
+        are computed. The old samples are still read, and checked against their fingerprints:
+        whatever changed is recomputed, and reported in ``notes``.
     client, memory, missing, checkpoint, progress
         As for :func:`homogeneity_test`. There are no groups yet, so ``missing="mean"`` fills
         in the mean of all samples.
@@ -123,10 +136,15 @@ def gram(
     True
     """
     if isinstance(data, Gram):
-        return data
+        raise DataError("gram() needs the data, and this is a Gram already.")
     data = open_data(data)
-    require_matrix(data.shape[0], 3, "gram()")
+    require_matrix(data.shape[0], 4, "gram()")
     with Session(client, memory, missing, checkpoint, progress) as session:
-        found = sweep_gram(session, session.prepare(data, [GramSweep.plan]))
+        if state is None:
+            found = sweep_gram(session, session.prepare(data, [GramSweep.plan]))
+        else:
+            from hdcov_dask.cohort.state import updated_gram
+
+            found = updated_gram(session, data, state)
     matrix = double_centre(found.matrix, np.array([len(found.matrix)]))
     return replace(found, matrix=matrix, notes=found.notes + tuple(session.notes))

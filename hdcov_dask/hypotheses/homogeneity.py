@@ -19,7 +19,7 @@ from hdcov_dask.inference import homogeneity
 from hdcov_dask.inference.permutation import Resampling
 from hdcov_dask.result import Finding, Result, Results
 from hdcov_dask.sweeps.maxima import MaximumSweep
-from hdcov_dask.sweeps.session import Session
+from hdcov_dask.sweeps.session import Planner, Session
 
 METHODS = ("ahmad", "li-chen", "schott", "srivastava-yanagihara", "cai-liu-xia", "fisher")
 MAXIMUM_METHODS = ("cai-liu-xia", "fisher")
@@ -144,7 +144,7 @@ def _with_maximum(
     session: Session, data: Data, design: Groups, collect: bool
 ) -> tuple[Sums, Maximum]:
     """Also the largest standardised difference, the features that vary, and the leading pairs."""
-    planner = partial(MaximumSweep.plan, first=0)
+    planner: Planner = partial(MaximumSweep.plan, first=0)
     planners = [*shared.trace_planners(data.shape, collect), planner]
     prepared = session.prepare(data, planners, design.codes, centre=True)
     varying = int(np.count_nonzero(prepared.profile.scatter.any(axis=0)))

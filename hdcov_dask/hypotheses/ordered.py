@@ -21,7 +21,7 @@ ORDERS = (1, 2, 3, 4, 5, 6)
 # A sample is gross when its fourth powers sum to this many times the median sample's.
 _GROSS = 200
 
-outlier_planner = partial(NormSweep.plan, power=4)
+outlier_planner: Planner = partial(NormSweep.plan, power=4)
 
 
 def ordered_data(data: Any, what: str) -> Data:

@@ -42,9 +42,13 @@ class Sums:
     order: np.ndarray | None = None
 
 
+class TooFewDigits(DataError):
+    """A shared Gram matrix cannot serve this test, though the data themselves may."""
+
+
 def check_separation(matrix: np.ndarray, groups: list[np.ndarray], remedy: str) -> None:
     if mean_separation(matrix, groups) > _REFUSE:
-        raise DataError(
+        raise TooFewDigits(
             "Some samples have no variance among them, or lie over 100,000 standard deviations "
             f"from the rest, which leaves their Gram matrix too few digits. {remedy}"
         )

@@ -50,8 +50,8 @@ def rank_kernel(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     sums = _all_partners(gram, weights)
     for group in groups:
         sums[group, group] -= _shared_partners(gram[group, group], weights[group, group])
-    for pair in zip(i, j, strict=True):
-        _add_close_pair(sums, gram, weights, close, list(pair))
+    for pair in np.column_stack([i, j]).tolist():
+        _add_close_pair(sums, gram, weights, close, pair)
     np.fill_diagonal(sums, 0)
     m = sizes[codes].astype(float)
     return sums / np.where(codes == codes[:, None], (m - 2) * (m - 3), np.outer(m - 1, m - 1))

@@ -62,11 +62,12 @@ def add_inner_products(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> 
 
 
 def mirror(lower: np.ndarray) -> np.ndarray:
-    """Fill the upper triangle, which must be zero, from the lower; in strips, for the cache."""
+    """Copy the lower triangle over the upper, in place; in strips, for the cache."""
     for start in range(0, len(lower), 128):
         strip = slice(start, start + 128)
         lower[:start, strip] = lower[strip, :start].T
-        lower[strip, strip] += np.tril(lower[strip, strip], -1).T
+        corner = lower[strip, strip]
+        corner[:] = np.where(np.tri(len(corner), dtype=bool), corner, corner.T)
     return lower
 
 

@@ -9,7 +9,9 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 import dask
@@ -72,6 +74,7 @@ class Threads:
 
     @contextmanager
     def running(self, sweep: Sweep) -> Iterator[Delayed]:
+        self.inline = self.count == 1 or sweep.n_tiles * sweep.n_parts == 1
         # Each graph waits on a driver thread, while all share the threads that do the work.
         self.pool = ThreadPoolExecutor(self.count, "hdcov")
         self.drivers = ThreadPoolExecutor(self.count + 1, "hdcov-graph")
@@ -82,6 +85,8 @@ class Threads:
             self.pool.shutdown(cancel_futures=True)
 
     def submit(self, node: Delayed, rank: int) -> Any:
+        if self.inline:
+            return SimpleNamespace(result=partial(node.compute, scheduler="synchronous"))
         return self.drivers.submit(node.compute, scheduler="threads", pool=self.pool)
 
 
@@ -141,9 +146,11 @@ class Cluster:
         except CancelledError:
             raise ClusterError("The run was cancelled, or the scheduler was lost.") from None
         finally:
-            unfinished, self.futures = self.futures, []
-            if self.client.status == "running":
-                self.client.cancel([*unfinished, node])
+            # Releasing makes the scheduler forget the tasks. `Client.cancel` can instead trip an
+            # assertion there, on dependents that no client holds, and drop the connection.
+            for future in (*self.futures, node):
+                future.release()
+            self.futures = []
 
     def submit(self, node: Delayed, rank: int) -> Any:
         future = self.client.compute(node, priority=-rank, optimize_graph=False)

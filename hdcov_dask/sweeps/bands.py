@@ -156,7 +156,7 @@ class BandVarianceSweep(PairSweep):
 
     def cost(self) -> Cost:
         n, p = self.reader.shape
-        flops = ((16 if self.top > 2 else 8) * n + 60 * self.top) * (self.most + 1) ** 2
+        flops: float = ((16 if self.top > 2 else 8) * n + 60 * self.top) * (self.most + 1) ** 2
         # A band near the matrix's own width leaves fewer pairs.
         flops *= max(1 - self.most / p, 0.25) ** 2
         return self.pair_cost(13, 6, flops, 100 * self.top * (self.most + 1))

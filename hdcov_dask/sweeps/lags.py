@@ -185,7 +185,8 @@ class LagGramSweep(LagSweep):
         if "squares" not in total:
             total.update({key: np.zeros((len(grams), *shape)) for key, shape in shapes.items()})
         left, right = np.eye(g)[codes[down]], np.eye(g)[codes[across]]
-        for gram, squares, row_sums, diagonal in zip(grams, *map(total.get, shapes), strict=True):  # type: ignore[arg-type]
+        for at, gram in enumerate(grams):
+            squares, row_sums, diagonal = (total[key][at] for key in shapes)
             if down == across:
                 gram = mirror(gram.copy())
                 diagonal[down] = np.diagonal(gram)

@@ -28,7 +28,7 @@ class MaximumSweep(PairSweep):
 
     def compute(self, tile: int, part: int) -> Partial:
         reader, sizes = self.reader, np.bincount(self.reader.groups)
-        leaders, pairs = no_leaders(len(sizes)), 0
+        leaders, pairs = no_leaders(len(sizes)), np.array(0)
         codes = [reader.groups[rows] for rows in spans(reader.shape[0], self.rows)]
         if opened := self.open(part):
             left, right, tiles = opened
@@ -42,7 +42,7 @@ class MaximumSweep(PairSweep):
                         np.triu(usable, skip) if skip > -length(x) else usable
                     )
                     leaders = add_leaders(leaders, score, (x.start, y.start), skip, *means)
-        return {"leaders": leaders, "pairs": np.array(pairs)}
+        return {"leaders": leaders, "pairs": pairs}
 
     def cost(self) -> Cost:
         return self.pair_cost(24, 6, 4 * self.reader.shape[0] + 200 * self.reader.n_groups)

@@ -77,7 +77,7 @@ class PairSweep(Sweep):
         n, p = reader.shape
         profile = profile or Profile.unknown(reader)
 
-        def tiled(rows: int, panel: int, tile: int) -> Self:
+        def tiled(rows: int, panel: int, tile: int) -> Any:
             return cls(reader, rows, panel, tile, near, profile, **settings)
 
         tasks = task_count(tiled(n, TILE, TILE).cost().arithmetic / FLOP_RATE)
@@ -85,7 +85,7 @@ class PairSweep(Sweep):
         # Powers of two line up with most stores' chunks.
         widest = min(2 ** int(np.log2(max(wanted, cls.widest_tile))), 2**15 if near else 2**12)
 
-        def candidates() -> Iterator[Self]:
+        def candidates() -> Iterator[Any]:
             for panel in halvings(widest, 32):
                 yield tiled(n, panel, min(panel, cls.widest_tile))
             # Too many samples to hold even a narrow panel: stream them.

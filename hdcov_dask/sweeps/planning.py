@@ -95,6 +95,11 @@ class Plan:
             lines += [row.pop("sweep"), *(f"  {key:14}{value}" for key, value in row.items())]
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
 
+    def _repr_html_(self) -> str:
+        from hdcov_dask.report import html
+
+        return html.summary_view("Plan", self.summary(), self.table(), self.notes)
+
 
 class _Ready(Exception):
     """Carries the plan out of the test, before anything is read."""
@@ -156,7 +161,7 @@ def stop_if_on(
 
 
 def _rehearse(sweep: Sweep) -> tuple[float, float]:
-    """The sweep's operations a second on one core, and the time that its kernels take to compile."""
+    """The sweep's operations a second on one core, and its kernels' time to compile."""
     real = sweep.reader
     n, p = min(real.shape[0], 2048), real.shape[1]
     noise = np.random.default_rng(0).standard_normal(_REHEARSAL_VALUES, np.float32)

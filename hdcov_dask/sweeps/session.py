@@ -202,7 +202,7 @@ class Session:
         if not len(keep):
             raise DataError("Every feature has a missing value, so dropping them leaves none.")
         first = listing(data.feature_names(incomplete[:3]))
-        note = f"{len(incomplete):,} of {p:,} features had missing values and were dropped, first {first}."
+        note = f"Dropped {len(incomplete):,} of {p:,} features for missing values, first {first}."
         reader = replace(reader, columns=np.asarray(reader.columns)[keep])
         sums = {key: values[..., keep] for key, values in sums.items()}
         return data.take_features(keep).noting(note), reader, sums

@@ -1,0 +1,68 @@
+"""`hdcov demo`."""
+
+import json as jsonlib
+import sys
+from typing import Annotated, Any
+
+import hdcov_dask as hd
+from hdcov_dask.cli.app import command
+from hdcov_dask.cli.options import Json, Quiet, text
+
+
+@command("demo --features 200000")
+def demo(
+    features: Annotated[int, text("The cohort's width.", metavar="P")] = 100_000,
+    seed: Annotated[int, text("The simulation's seed.", metavar="N")] = 0,
+    workers: Annotated[int, text("Local workers to start.", metavar="N")] = 2,
+    scheduler: Annotated[str | None, text("Use this scheduler instead.", metavar="ADDRESS")] = None,
+    store: Annotated[str | None, text("Keep the cohort here.", metavar="PATH")] = None,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Simulate a wide cohort, test it on a local cluster, and compare with the truth."""
+    from hdcov_dask import demo
+    from hdcov_dask.data.scratch import Scratch
+    from hdcov_dask.errors import check_integer
+    from hdcov_dask.sweeps.budget import size
+    from hdcov_dask.sweeps.cluster import connect
+
+    def say(message: str) -> None:
+        print(message, file=sys.stderr if json else sys.stdout, flush=True)
+
+    check_integer("--features", features, 20)
+    scratch, shown = Scratch(), False if quiet else None
+    say(f"Writing 4 groups of {demo.SIZE} samples × {features:,} features to a Zarr store.")
+    say(f"One covariance matrix would take {size(8 * features**2)}. None is formed.")
+    data = hd.convert(
+        demo.cohort(features, seed), store or scratch.path / "cohort.zarr", progress=shown
+    )
+    with connect(scheduler, None if scheduler else workers) as client:
+        say(f"Testing on a Dask cluster of {len(client.nthreads())} worker(s).")
+        trials = list(demo.trials(data, client=client, progress=shown))
+    if json:
+        print(jsonlib.dumps([vars(trial) | {"result": trial.result.to_dict()} for trial in trials]))
+    else:
+        print(_summary(trials))
+
+
+def _summary(trials: list[Any]) -> str:
+    from hdcov_dask.report import text, wording
+
+    rows = []
+    for trial in trials:
+        result, rejected = trial.result, trial.result.pvalue <= wording.LEVEL
+        answer = "no" if rejected else "not rejected"
+        if rejected and "rejected" in result.details:
+            answer += f": lags {wording.ranges(result.details['rejected'].values.nonzero()[0])}"
+        agrees = "yes" if rejected != trial.null_is_true else "no"
+        rows.append(
+            [trial.question, wording.pvalue_text(result.pvalue), answer, trial.truth, agrees]
+        )
+    header = ["question", "p-value", "answer at 5%", "planted truth", "agree"]
+    table = wording.Table("Results", header, rows, [False, True, False, False, False])
+    closing = (
+        "A small p-value is evidence against the hypothesis in the question. A true one is still "
+        "rejected one time in twenty, and 0.0005 is the least that 1,999 permutations can give."
+    )
+    following = "Next, your own data: hdcov convert --help"
+    return "\n".join([*text.table_lines(table), "", text.wrapped(closing), following])

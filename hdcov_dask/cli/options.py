@@ -1,0 +1,127 @@
+"""Options that several commands share."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from hdcov_dask.errors import DataError
+
+
+def text(description: str, *names: str, metavar: str = "TEXT") -> Any:
+    return Option(*names, help=description, metavar=metavar)
+
+
+def flag(name: str, description: str) -> Any:
+    return Option(name, help=description, show_default=False)
+
+
+Source = Annotated[str, Argument(metavar="DATA", help="A store or a table: a path or URL.")]
+Json = Annotated[bool, flag("--json", "Print JSON alone on standard output.")]
+Report = Annotated[str | None, text("Also write a self-contained page.", metavar="FILE.html")]
+Quiet = Annotated[bool, flag("--quiet", "Show no progress.")]
+
+
+def progress(quiet: bool) -> Any:
+    from hdcov_dask.progress import WHEN_SLOW
+
+    return False if quiet else WHEN_SLOW
+
+
+@dataclass
+class Storage:
+    anonymous: Annotated[bool, flag("--anonymous", "Use a public bucket without credentials.")] = (
+        False
+    )
+    endpoint: Annotated[
+        str | None,
+        text("An S3 server other than Amazon's.", "--endpoint", "--endpoint-url", metavar="URL"),
+    ] = None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        from hdcov_dask.data.preparation import storage_settings
+
+        return storage_settings(self.anonymous, self.endpoint)
+
+
+@dataclass
+class Reading(Storage):
+    samples: Annotated[str | None, text("A sample sheet, joined by id.", metavar="SHEET")] = None
+    label: Annotated[
+        list[str] | None, text("A numeric column that is not a feature.", metavar="COLUMN")
+    ] = None
+    id_column: Annotated[str | None, text("The column of ids.", metavar="COLUMN")] = None
+    transpose: Annotated[
+        bool | None, flag("--transpose/--no-transpose", "Features are in rows.")
+    ] = None
+    header: Annotated[bool | None, flag("--header/--no-header", "The table has a header.")] = None
+    decimal: Annotated[str | None, text("The decimal mark, . or ,", metavar="MARK")] = None
+    variable: Annotated[str | None, text("The array, layer or worksheet.", metavar="NAME")] = None
+    sample_dim: Annotated[str | None, text("The dimension of the samples.", metavar="NAME")] = None
+
+    def keywords(self, *labels: str) -> dict[str, Any]:
+        names = ("samples", "id_column", "transpose", "header", "decimal", "variable", "sample_dim")
+        found = {name: getattr(self, name) for name in names}
+        return found | {"labels": [*(self.label or ()), *labels], "storage_options": self.options}
+
+
+@dataclass
+class Preparing:
+    where: Annotated[
+        list[str] | None, text("Keep these samples. Repeat it for more.", metavar="COLUMN=VALUE")
+    ] = None
+    exclude: Annotated[list[str] | None, text("Leave this sample out.", metavar="ID")] = None
+    features: Annotated[
+        list[str] | None, text("Keep these: names with commas, or @FILE.", metavar="NAMES")
+    ] = None
+    feature_range: Annotated[
+        str | None, text("Keep positions START:STOP, or names FIRST..LAST.", metavar="RANGE")
+    ] = None
+    log: Annotated[bool, flag("--log", "Take natural logarithms.")] = False
+    standardize: Annotated[bool, flag("--standardize", "Give each feature variance 1.")] = False
+
+    def open(self, source: str, reading: Reading, *labels: str) -> Any:
+        from hdcov_dask.data.opening import open_data
+        from hdcov_dask.data.preparation import prepared
+
+        conditions: dict[str, list[str]] = {}
+        for condition in self.where or ():
+            column, equals, value = condition.partition("=")
+            if not equals:
+                raise DataError(f"--where takes COLUMN=VALUE, not {condition!r}.")
+            conditions.setdefault(column, []).append(value)
+        data = open_data(source, **reading.keywords(*labels, *conditions))
+        names = [name for given in self.features or () for name in _names(given)]
+        steps = self.feature_range, self.log, self.standardize
+        return prepared(data, conditions, self.exclude or (), names, *steps)
+
+
+def _names(given: str) -> list[str]:
+    from hdcov_dask.data.location import Location
+    from hdcov_dask.data.tables.lines import read_lines
+
+    if not given.startswith("@"):
+        return [name.strip() for name in given.split(",")]
+    location = Location.of(given[1:])
+    with location.explaining(), location.open() as file:
+        names = [line.strip() for _, line in read_lines(file, location) if line.strip()]
+    if not names:
+        raise DataError(f"{location} lists no features.")
+    return names
+
+
+@dataclass
+class Running:
+    missing: Annotated[str, text("raise, drop-features or mean.")] = "raise"
+    scheduler: Annotated[str | None, text("A running Dask scheduler.", metavar="ADDRESS")] = None
+    workers: Annotated[int | None, text("Start this many local workers.", metavar="N")] = None
+    worker_memory: Annotated[str | None, text("Each local worker's limit.", metavar="SIZE")] = None
+    memory: Annotated[str | None, text("One task's budget, such as 500MB.", metavar="SIZE")] = None
+    checkpoint: Annotated[str | None, text("Save here, and resume from here.", metavar="PATH")] = (
+        None
+    )
+    plan: Annotated[bool, flag("--plan", "Print the cost, and compute nothing.")] = False
+    json: Json = False
+    report: Report = None
+    quiet: Quiet = False

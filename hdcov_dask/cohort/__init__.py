@@ -1,0 +1,1 @@
+"""Growing cohorts: appending, saved state, analysis files and their ledger."""

@@ -1,0 +1,119 @@
+"""The ledger: one file for each run, never rewritten. ``docs/formats.md`` describes them."""
+
+from __future__ import annotations
+
+import csv
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from hdcov_dask.data.location import Location
+from hdcov_dask.errors import DataError, check_version
+
+FORMAT_VERSION = 1
+COLUMNS = [
+    *("run", "time", "test", "look", "n_samples", "n_features", "method", "calibration"),
+    *("statistic", "pvalue", "estimate", "bandwidth", "threshold", "decision", "error"),
+    *("fingerprint", "arguments", "version"),
+]
+
+Record = dict[str, Any]
+
+
+class Ledger:
+    def __init__(self, folder: Location) -> None:
+        self.folder = folder / "ledger"
+        with self.folder.explaining():
+            names = sorted(name for name in self.folder.files() if re.fullmatch(r"\d+\.json", name))
+            self.records = [self._read(name, number) for number, name in enumerate(names, 1)]
+
+    def _read(self, name: str, number: int) -> Record:
+        # A lost record would hand its α back.
+        if int(name.partition(".")[0]) != number:
+            raise DataError(f"The ledger {self.folder} has lost the record of run {number}.")
+        try:
+            record = dict(json.loads((self.folder / name).read() or b""))
+        except (ValueError, TypeError):
+            record = {}
+        check_version(
+            record.get("format_version"), FORMAT_VERSION, f"The record {self.folder / name}"
+        )
+        return record
+
+    def add(self, record: Record) -> Record:
+        number = len(self.records) + 1
+        record = {"format_version": FORMAT_VERSION, "run": number} | record
+        content = json.dumps(record, allow_nan=False, indent=1).encode()
+        with self.folder.explaining("write"):
+            (self.folder / f"{number:06}.json").write(content, exclusive=True)
+        self.records.append(record)
+        return record
+
+    def entries(self, test: str) -> list[Record]:
+        """A test's results so far, oldest first. Failures spent nothing, and are left out."""
+        every = (entry for record in self.records for entry in record["tests"])
+        return [entry for entry in every if entry["test"] == test and "result" in entry]
+
+    def frame(self) -> pd.DataFrame:
+        rows = [
+            record
+            | entry.get("result", {})
+            | entry
+            | {
+                "arguments": json.dumps(entry["arguments"]),
+                "version": record["versions"]["hdcov-dask"],
+            }
+            for record in self.records
+            for entry in record["tests"]
+        ]
+        frame = pd.DataFrame(rows, columns=COLUMNS)
+        kinds = dict.fromkeys(("run", "look", "n_samples", "n_features", "bandwidth"), "Int64")
+        kinds |= dict.fromkeys(("statistic", "pvalue", "estimate", "threshold"), "float64")
+        return frame.astype(kinds).assign(time=pd.to_datetime(frame["time"], utc=True))
+
+
+def history(analysis: Any, *, storage_options: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    """The ledger as a table, with a row for each test of each run.
+
+    Parameters
+    ----------
+    analysis
+        An analysis file (``.toml``), or its output folder.
+    storage_options
+        Passed to fsspec, for a folder at a URL.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, hdcov_dask as hd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = hd.convert(hd.simulate.groups([10, 10], 100), f"{folder}/cohort.zarr")
+    ...     file = pathlib.Path(folder, "weekly.toml")
+    ...     _ = file.write_text('data.path = "cohort.zarr"\\ntests = [{test = "sphericity"}]')
+    ...     _ = hd.run_analysis(file)
+    ...     hd.history(file)[["run", "test", "look", "decision"]]
+       run        test  look decision
+    0    1  sphericity     1   reject
+    """
+    if str(analysis).endswith(".toml"):
+        from hdcov_dask.cohort.specification import read_analysis
+
+        return Ledger(read_analysis(analysis).folder).frame()
+    folder = Location.of(analysis, storage_options)
+    ledger = Ledger(folder)
+    if not ledger.records:
+        raise DataError(f"There is no ledger in {folder}.")
+    return ledger.frame()
+
+
+def to_csv(frame: pd.DataFrame) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(value: Any) -> Any:
+        is_formula = isinstance(value, str) and re.match(r"[\t\r\n]|\s*[-+=@＝＋－＠]", value)
+        return f"'{value}" if is_formula else value
+
+    # Quoted, so that a semicolon or tab inside a cell cannot start another.
+    return frame.astype(object).map(inert).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)

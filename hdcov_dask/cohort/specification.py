@@ -1,0 +1,168 @@
+"""Reading and checking an analysis file. ``docs/cohorts.md`` lists its keys."""
+
+from __future__ import annotations
+
+import inspect
+import tomllib
+from collections import Counter
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import hdcov_dask as hd
+from hdcov_dask.cohort.looks import Looks
+from hdcov_dask.data.location import Location
+from hdcov_dask.data.preparation import storage_settings
+from hdcov_dask.errors import DataError, check_choice, listing, suggestion
+from hdcov_dask.sweeps.session import MISSING
+
+TESTS = {
+    **{name: f"{name}_test" for name in ("homogeneity", "proportionality", "constancy")},
+    **{name: f"{name}_test" for name in ("superdiagonal", "bandedness", "sphericity", "identity")},
+    "bandwidth": "estimate_bandwidth",
+}
+_SECTIONS: dict[str, dict[str, Any]] = {
+    "data": {
+        **dict.fromkeys(("path", "samples", "variable", "id_column", "decimal", "endpoint"), str),
+        **dict.fromkeys(("transpose", "header", "anonymous"), bool),
+        "sample_dim": str | int, "labels": list,
+    },
+    "prepare": {
+        "where": dict, "exclude": list, "features": list, "feature_range": str,
+        "log": bool, "standardize": bool, "missing": str,
+    },
+    "cluster": {"scheduler": str, "workers": int, "worker_memory": str, "memory": str},
+    "looks": {"alpha": float, "planned_looks": int, "planned_samples": int},
+    "output": {"folder": str},
+}
+# Set for the whole analysis, not for one test.
+_SHARED = ("data", "client", "memory", "missing", "checkpoint", "progress")
+
+
+@dataclass(frozen=True)
+class Test:
+    """One method of one entry. Its ``name`` ties it to its earlier looks."""
+
+    name: str
+    hypothesis: str
+    arguments: dict[str, Any]
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        return getattr(hd, TESTS[self.hypothesis])
+
+    @property
+    def parameters(self) -> Collection[str]:
+        return inspect.signature(self.function).parameters
+
+    @property
+    def columns(self) -> list[str]:
+        named = self.arguments.get("groups", self.arguments.get("response", []))
+        return [named] if isinstance(named, str) else list(named)
+
+
+@dataclass(frozen=True, repr=False)
+class Analysis:
+    name: str
+    source: Location
+    reading: dict[str, Any]
+    preparation: dict[str, Any]
+    missing: str
+    cluster: dict[str, Any]
+    memory: str | None
+    looks: Looks
+    folder: Location
+    tests: list[Test]
+
+
+def read_analysis(file: Any) -> Analysis:
+    location = Location.of(file)
+    with location.explaining():
+        content = tomllib.loads(Path(location.url).read_text("utf-8-sig"))
+    _check_keys(content, [*_SECTIONS, "tests"], str(location))
+    data, preparation, cluster, looks, output = (_section(content, name) for name in _SECTIONS)
+    if "path" not in data:
+        raise DataError(f"{location} needs the key 'path' in [data].")
+    options = storage_settings(data.pop("anonymous", False), data.pop("endpoint", None))
+
+    def located(path: str) -> Location:
+        """Relative to the file, since a scheduler starts jobs from anywhere."""
+        beside = path if "://" in path else Path(location.url).parent / Path(path).expanduser()
+        return Location.of(beside, options)
+
+    source, name = located(data.pop("path")), Path(location.url).stem
+    if "samples" in data:
+        data["samples"] = located(data["samples"])
+    missing, memory = preparation.pop("missing", "raise"), cluster.pop("memory", None)
+    check_choice("missing", missing, MISSING)
+    folder, tests = located(output.get("folder", f"{name}.hdcov")), _tests(content.get("tests"))
+    return Analysis(
+        name, source, data, preparation, missing, cluster, memory, Looks(**looks), folder, tests
+    )
+
+
+def _check_keys(given: Collection[str], known: Collection[str], where: str) -> None:
+    for key in given:
+        if key not in known:
+            home = [name for name, keys in _SECTIONS.items() if key in keys]
+            hint = f" It belongs in [{home[0]}]." if home else suggestion(key, known)
+            raise DataError(
+                f"Unknown key {key!r} in {where}.{hint} Its keys: {listing(known, 30)}."
+            )
+
+
+def _section(content: dict[str, Any], name: str) -> dict[str, Any]:
+    section, kinds = content.get(name, {}), _SECTIONS[name]
+    if not isinstance(section, dict):
+        raise DataError(f"[{name}] must be a table of keys.")
+    _check_keys(section, kinds, f"[{name}]")
+    for key, value in section.items():
+        if not isinstance(value, kinds[key]):
+            wanted = getattr(kinds[key], "__name__", kinds[key])
+            raise DataError(f"In [{name}], {key} must be a {wanted}, not a {type(value).__name__}.")
+    return section
+
+
+def _tests(entries: Any) -> list[Test]:
+    if (
+        not entries
+        or not isinstance(entries, list)
+        or not all(isinstance(e, dict) for e in entries)
+    ):
+        raise DataError("An analysis needs at least one [[tests]] table.")
+    tests = [test for number, entry in enumerate(entries, 1) for test in _entry(entry, number)]
+    if repeated := [name for name, times in Counter(t.name for t in tests).items() if times > 1]:
+        raise DataError(f"Several tests are called {listing(repeated)}. Give each its own 'name'.")
+    return tests
+
+
+def _entry(entry: dict[str, Any], number: int) -> list[Test]:
+    where = f"test {number}"
+    if "test" not in entry:
+        close = next((f" Is {key!r} misspelt?" for key in entry if suggestion(key, ["test"])), "")
+        raise DataError(
+            f"The key 'test' is missing from {where}.{close} It is one of {listing(TESTS)}."
+        )
+    check_choice("test", entry["test"], TESTS)
+    parameters = inspect.signature(getattr(hd, TESTS[entry["test"]])).parameters
+    own = {key: parameter for key, parameter in parameters.items() if key not in _SHARED}
+    _check_keys(entry, ["test", "name", *own], where)
+    for key, parameter in own.items():
+        if parameter.default is parameter.empty and key not in entry:
+            raise DataError(f"The key {key!r} is missing from {where}.")
+    arguments = {key: value for key, value in entry.items() if key in own}
+    for key in {"groups", "response"} & set(arguments):
+        names = arguments[key] if isinstance(arguments[key], list) else [arguments[key]]
+        if not names or not all(isinstance(name, str) for name in names):
+            raise DataError(f"In {where}, {key} must name columns.")
+    if "method" not in own:
+        return [Test(str(entry.get("name", entry["test"])), entry["test"], arguments)]
+    default, tests = own["method"].default, []
+    given = arguments.get("method", default)
+    for method in given if isinstance(given, list) else [given]:
+        # The default method keeps the plain name, so adding a second does not reset its looks.
+        plain = method == default or ("name" in entry and not isinstance(given, list))
+        name = str(entry.get("name", entry["test"])) + ("" if plain else f" ({method})")
+        tests.append(Test(name, entry["test"], arguments | {"method": method}))
+    return tests

@@ -1,0 +1,68 @@
+"""A simulated cohort with a known truth, and the tests that should find it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import hdcov_dask as hd
+
+SIZE = 40
+
+
+@dataclass(frozen=True)
+class Trial:
+    question: str
+    truth: str
+    null_is_true: bool
+    result: hd.Result
+
+
+def cohort(n_features: int, seed: int) -> hd.Data:
+    """Neighbouring features are correlated at lags 1 and 2, and never beyond.
+
+    ``control`` and ``twin`` share a covariance, ``scaled`` has twice that, and ``rewired`` has
+    other covariances at both lags. Every group has a mean of its own.
+    """
+    base, rewired = [1.0, 0.5, 0.6], [1.0, 0.5, -0.6]
+    names = np.repeat(["control", "twin", "scaled", "rewired"], SIZE)
+    data = hd.simulate.moving_average(
+        [SIZE] * 4,
+        n_features,
+        [base, base, np.sqrt(2) * np.array(base), rewired],
+        mean=[0, 1, 2, 3],
+        seed=seed,
+    )
+    rng = np.random.default_rng([seed, 3])
+    return data.with_labels(group=names, age=rng.uniform(20, 70, len(names)))
+
+
+def trials(data: hd.Data, **options: Any) -> Iterator[Trial]:
+    gram = hd.gram(data, **options)
+    for other, truth in {
+        "twin": "equal",
+        "scaled": "twice as large",
+        "rewired": "another shape",
+    }.items():
+        result = hd.homogeneity_test(gram, "group", compare=("control", other))
+        yield Trial(f"Equal covariance, control and {other}?", truth, other == "twin", result)
+    for other, truth in {"scaled": "proportional", "rewired": "not proportional"}.items():
+        result = hd.proportionality_test(gram, "group", compare=("control", other))
+        yield Trial(f"Proportional, control and {other}?", truth, other == "scaled", result)
+    control = data.where(group="control")
+    yield Trial(
+        "Constant along age, in controls?",
+        "constant",
+        True,
+        hd.constancy_test(control, "age", **options),
+    )
+    result = hd.superdiagonal_test(
+        data, "group", compare=("control", "rewired"), max_lag=10, **options
+    )
+    yield Trial("Equal at lags 0 to 10, control and rewired?", "lags 1 and 2 differ", False, result)
+    for k in (1, 2):
+        result = hd.bandedness_test(control, k, orders=(1, 2), **options)
+        yield Trial(f"Bandwidth {k}, in controls?", "bandwidth 2", k == 2, result)

@@ -1,0 +1,83 @@
+"""A block-averaged picture of a covariance matrix of any size."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hdcov_dask.errors import check_integer
+from hdcov_dask.hypotheses import inputs
+from hdcov_dask.sweeps.bins import BinSweep, bin_edges
+from hdcov_dask.sweeps.session import Session
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceImage:
+    """``matrix[a, b]`` is the mean sample covariance between the features of bins a and b.
+
+    Bin a holds the features from ``edges[a]`` up to ``edges[a + 1]``. With two ``groups``, the
+    matrix is the first one's less the second's.
+    """
+
+    matrix: np.ndarray
+    edges: np.ndarray
+    groups: tuple[str, ...]
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw it, and return the matplotlib axes."""
+        from hdcov_dask.report.plots import plot_image
+
+        return plot_image(self, ax)
+
+
+def covariance_image(
+    data: Any,
+    groups: Any = None,
+    *,
+    bins: int = 100,
+    compare: Sequence[Any] | None = None,
+    client: Any = None,
+    memory: str | int | None = None,
+    missing: str = "raise",
+    checkpoint: Any = None,
+    progress: bool | None = None,
+) -> CovarianceImage:
+    """Average the covariance matrix, or two groups' difference, over blocks of neighbours.
+
+    A block's mean is the covariance of two bins' averages, so one pass of cost np is enough.
+    Covariances of opposite signs cancel within a block: this is a picture, not a test.
+
+    Parameters
+    ----------
+    bins
+        The blocks along each side.
+    data, groups, compare, client, memory, missing, checkpoint, progress
+        As for :func:`homogeneity_test`; ``groups`` is optional.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> hd.covariance_image(hd.simulate.groups([10, 10], 50_000), "group").matrix.shape
+    (100, 100)
+    """
+    planner = partial(BinSweep.plan, bins=check_integer("bins", bins, 1, 2000))
+    codes, names = None, []
+    if groups is None:
+        data = inputs.one_sample(data)
+    else:
+        data, design = inputs.grouped(data, groups, compare)
+        design.require_two("A picture of a difference")
+        codes, names = design.codes, design.names
+    with Session(client, memory, missing, checkpoint, progress) as session:
+        reader = session.prepare(inputs.raw_data(data, "A picture"), [planner], codes).reader
+        sums = session.run(planner(reader, session.budget))["sums"]
+    edges = bin_edges(reader.shape[1], bins)
+    each = [
+        np.atleast_2d(np.cov((sums[reader.groups == code] / np.diff(edges)).T))
+        for code in range(reader.n_groups)
+    ]
+    return CovarianceImage(each[0] - each[1] if names else each[0], edges, tuple(names))

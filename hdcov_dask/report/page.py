@@ -1,0 +1,131 @@
+"""The report: one HTML page that loads nothing and runs nothing."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime
+from functools import partial
+from importlib.resources import files
+from typing import Any
+
+from hdcov_dask import __version__
+from hdcov_dask.data.location import Location
+from hdcov_dask.errors import DataError, require
+from hdcov_dask.report import plots, wording
+from hdcov_dask.report.citations import citations
+from hdcov_dask.result import Outcome, Results, from_dict
+
+_DIAGNOSTICS = {
+    "effective_rank": "effective rank",
+    "leading_share": "leading eigenvalue's share",
+    "norm_spread": "spread of the norms (1 for normal data)",
+    "largest_feature_share": "largest feature's share of the variance",
+    "outlier": "outlying samples",
+}
+
+
+def check_report(target: Location) -> None:
+    """Fail now, rather than after the long work."""
+    for module in ("matplotlib", "jinja2"):
+        require(module, "plot", "The report")
+    if target.is_local:
+        folder = Location(target.url.rpartition("/")[0] or "/")
+        if not folder.fs.isdir(folder.path) or target.fs.isdir(target.path):
+            raise DataError(f"Cannot write the report to {target}: check its folder.")
+
+
+def write_report(
+    outcome: Any, path: Any, *, storage_options: Mapping[str, Any] | None = None
+) -> None:
+    """Write a self-contained HTML page: the finding, plots, tables, notes and what to cite.
+
+    Parameters
+    ----------
+    outcome
+        What a test, :func:`estimate_bandwidth` or :func:`run_analysis` returned.
+    path, storage_options
+        A file's path or URL.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, hdcov_dask as hd
+    >>> result = hd.homogeneity_test(hd.simulate.groups([20, 20], 500), "group")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     hd.write_report(result, f"{folder}/report.html")
+    ...     "no evidence" in pathlib.Path(folder, "report.html").read_text("utf-8")
+    True
+    """
+    target = Location.of(path, storage_options)
+    check_report(target)
+    if isinstance(outcome, Outcome | Results):
+        results = [outcome] if isinstance(outcome, Outcome) else list(outcome)
+        several = len(results) > 1
+        title = wording.TITLES[results[0].hypothesis]
+        overview = [wording.comparison(outcome)] if isinstance(outcome, Results) else []
+        sections = [_section(result, result.method if several else "") for result in results]
+        closing = []
+    else:
+        title, overview = f"Analysis: {outcome.name}", [wording.run_table(outcome.entries)]
+        sections = [_look_section(entry, outcome.history) for entry in outcome.entries]
+        closing = [wording.history_table(outcome.history)]
+    source = files(__package__).joinpath("page.html").read_text("utf-8")
+    template = require("jinja2", "plot", "The report").Template(source, autoescape=True)
+    page = template.render(
+        title=title,
+        overview=overview,
+        sections=sections,
+        closing=closing,
+        version=__version__,
+        time=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
+    )
+    with target.explaining("write"):
+        target.write(page.encode("utf-8", "replace"))
+
+
+def _figure(paint: Callable[[Any], Any]) -> dict[str, str]:
+    """An SVG inside an image tag, where no markup in it can act."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    figure, content = Figure(**plots.FIGURE), io.BytesIO()  # type: ignore[arg-type]
+    ax = plots.axes(figure.subplots())
+    # The browser draws the text, with fonts for scripts that matplotlib lacks.
+    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        paint(ax)
+        figure.savefig(content, format="svg", metadata=dict.fromkeys(("Date", "Creator")))
+    return {"svg": base64.b64encode(content.getvalue()).decode(), "alt": ax.get_title("left")}
+
+
+def _section(result: Outcome, heading: str, level: float | None = None) -> dict[str, Any]:
+    ran = [("source", result.source), *((k, wording.cell(v)) for k, v in result.arguments.items())]
+    checks = [(text, result.details[key].values.tolist()) for key, text in _DIAGNOSTICS.items()]
+    return {
+        "heading": heading,
+        "finding": wording.finding(result, level),
+        "facts": wording.facts(result),
+        "notes": list(result.notes),
+        "figures": [_figure(partial(paint, result)) for paint in plots.painters(result)],
+        "tables": wording.tables(result, 20),
+        "diagnostics": [(text, wording.cell(value) or "none") for text, value in checks],
+        "ran": ran,
+        "citations": citations(result),
+    }
+
+
+def _look_section(entry: dict[str, Any], history: Any) -> dict[str, Any]:
+    if "error" in entry:
+        return {"heading": entry["test"], "finding": "This test failed.", "notes": [entry["error"]]}
+    section = _section(from_dict(entry["result"]), entry["test"], entry["threshold"])
+    section["notes"] = entry["notes"] + section["notes"]
+    if "decision" in entry:
+        section["facts"].append(
+            ("look", f"{entry['look']}, at the threshold {entry['threshold']:.3g}")
+        )
+        section["figures"].insert(0, _figure(partial(plots.plot_history, history, entry["test"])))
+        if not entry["threshold"]:
+            section["finding"] = "No α is left for this look, so it makes no decision."
+    return section
