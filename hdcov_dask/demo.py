@@ -19,6 +19,16 @@ class Trial:
     truth: str
     null_is_true: bool
     result: hd.Result
+    true_lags: tuple[int, ...] = ()
+
+    @property
+    def agreement(self) -> str:
+        if (self.result.pvalue <= 0.05) == self.null_is_true:
+            return "no"
+        if not self.true_lags:
+            return "yes"
+        found = set(np.flatnonzero(self.result.details["rejected"]).tolist())
+        return "yes" if found == set(self.true_lags) else "partly"
 
 
 def cohort(n_features: int, seed: int) -> hd.Data:
@@ -48,7 +58,7 @@ def trials(data: hd.Data, **options: Any) -> Iterator[Trial]:
         "rewired": "another shape",
     }.items():
         result = hd.homogeneity_test(gram, "group", compare=("control", other))
-        yield Trial(f"Equal covariance, control and {other}?", truth, other == "twin", result)
+        yield Trial(f"Equal, control and {other}?", truth, other == "twin", result)
     for other, truth in {"scaled": "proportional", "rewired": "not proportional"}.items():
         result = hd.proportionality_test(gram, "group", compare=("control", other))
         yield Trial(f"Proportional, control and {other}?", truth, other == "scaled", result)
@@ -62,7 +72,7 @@ def trials(data: hd.Data, **options: Any) -> Iterator[Trial]:
     result = hd.superdiagonal_test(
         data, "group", compare=("control", "rewired"), max_lag=10, **options
     )
-    yield Trial("Equal at lags 0 to 10, control and rewired?", "lags 1 and 2 differ", False, result)
+    yield Trial("Equal by lag, control and rewired?", "not at 1 to 2", False, result, (1, 2))
     for k in (1, 2):
         result = hd.bandedness_test(control, k, orders=(1, 2), **options)
         yield Trial(f"Bandwidth {k}, in controls?", "bandwidth 2", k == 2, result)

@@ -54,15 +54,23 @@ def _summary(trials: list[Any]) -> str:
         answer = "no" if rejected else "not rejected"
         if rejected and "rejected" in result.details:
             answer += f": lags {wording.ranges(result.details['rejected'].values.nonzero()[0])}"
-        agrees = "yes" if rejected != trial.null_is_true else "no"
         rows.append(
-            [trial.question, wording.pvalue_text(result.pvalue), answer, trial.truth, agrees]
+            [
+                trial.question,
+                wording.pvalue_text(result.pvalue),
+                answer,
+                trial.truth,
+                trial.agreement,
+            ]
         )
     header = ["question", "p-value", "answer at 5%", "planted truth", "agree"]
-    table = wording.Table("Results", header, rows, [False, True, False, False, False])
+    table = wording.Table(
+        "The covariance matrices", header, rows, [False, True, False, False, False]
+    )
     closing = (
-        "A small p-value is evidence against the hypothesis in the question. A true one is still "
-        "rejected one time in twenty, and 0.0005 is the least that 1,999 permutations can give."
+        "A small p-value is evidence against the hypothesis in the question. A true one, or a "
+        "lag at which nothing differs, is still rejected now and then. 0.0005 is the least that "
+        "1,999 permutations can give."
     )
     following = "Next, your own data: hdcov convert --help"
     return "\n".join([*text.table_lines(table), "", text.wrapped(closing), following])

@@ -236,6 +236,8 @@ class _Work:
     def _attempt(self, together: list[_Look]) -> Iterator[Record]:
         try:
             results = self._compute(together)
+            if any(np.isnan(getattr(result, "pvalue", 0)) for result in results):
+                raise DataError("A method gave no p-value.")
         except Exception as error:
             if len(together) > 1:
                 yield from (entry for look in together for entry in self._attempt([look]))

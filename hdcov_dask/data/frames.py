@@ -47,7 +47,7 @@ def from_frame(frame: pd.DataFrame, labels: Sequence[str], id_column: str | None
     origin, names = "a DataFrame", as_text(frame.columns.to_numpy())
     numeric = np.array([dtype.kind in "iuf" for dtype in frame.dtypes], bool)
     aside = {find_column(name, names, origin) for name in labels}
-    id_like = [at for at, name in enumerate(names[:20]) if names_ids(name)]
+    id_like = [at for at, name in enumerate(names) if names_ids(name) and (name or not at)]
     ids = None if id_column is None else find_column(id_column, names, origin)
     if ids is None and frame.index.dtype.kind == "i" and frame.index.name is None:
         ids = next((at for at in id_like if frame.iloc[:, at].is_unique), None)

@@ -84,7 +84,7 @@ def _values(data: Data) -> Iterator[str]:
     for what, found in {
         "missing": np.isnan(values),
         "infinite": np.isinf(values),
-        "a usual code for missing (such as -9999)": (values == values.min())
+        "a usual code for missing (such as -9999)": (values == np.fmin.reduce(values, None))
         & np.isin(values, _SENTINELS),
     }.items():
         if found.any():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -121,7 +122,8 @@ def open_netcdf(
         decode_timedelta=False,
         backend_kwargs={} if classic else {"phony_dims": "sort"},
     )
-    with dataset:  # xarray opens the file again on the next read
+    # xarray opens a path again on the next read, but not a remote file.
+    with dataset if location.is_local else nullcontext():
         return from_xarray(dataset, variable, sample_dim, location)
 
 

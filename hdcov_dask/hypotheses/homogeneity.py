@@ -130,6 +130,9 @@ def homogeneity_test(  # type: ignore[misc]
     for name in methods:
         permuting = resampling if calibration == "robust" and name in _PERMUTED else None
         finding = _finish(name, sums, design, maximum, permuting)
+        # In a table, one method without an answer must not take the others with it.
+        if np.isnan(finding.pvalue) and len(methods) == 1:
+            raise DataError(finding.notes[0])
         finding.details |= results.group_details(design.names, sums)
         arguments = {"groups": inputs.column_argument(groups)}
         arguments |= results.resampling_arguments(finding, n_resamples, rng)

@@ -167,10 +167,8 @@ def srivastava_yanagihara(gram: np.ndarray, traces: Traces, p: int) -> Finding:
     higher = a2**3 / a1**6 - 2 * a2 * a3 / a1**5 + a4 / a1**4
     variance = np.sum(4 / own**2 * (a2**2 / a1**4 + 2 * own / p * higher))
     if not variance > 0:
-        raise DataError(
-            "Srivastava and Yanagihara's variance estimate is negative on these data, which are "
-            "far from normal. Use method='ahmad'."
-        )
+        note = "Srivastava and Yanagihara's variance estimate is negative. Use method='ahmad'."
+        return Finding(np.nan, np.nan, notes=[note])
     q = float(np.diff(b2 / b1**2)[0] ** 2 / variance)
     return Finding(q, laws.chi_square_tail(q, 1))
 

@@ -65,7 +65,7 @@ def cell(value: Any) -> str:
 
 
 def pvalue_text(pvalue: float) -> str:
-    return f"{pvalue:.3g}" if pvalue else "< 1e-300"
+    return cell(float(f"{pvalue:.3g}")) if pvalue else "< 1e-300"
 
 
 def ranges(numbers: np.ndarray, limit: int = 8) -> str:
@@ -84,6 +84,8 @@ def finding(result: Outcome, level: float | None = None) -> str:
     level = result.arguments.get("alpha", LEVEL) if level is None else level
     claim = _CLAIMS[result.hypothesis].format(bandwidth=result.arguments.get("bandwidth"))
     at = f"At the {100 * level:.3g}% level"
+    if np.isnan(result.pvalue):
+        return "This method gives no p-value for these data."
     if result.pvalue > level:
         return f"{at}, there is no evidence that {claim}. That is not proof of the opposite."
     if result.hypothesis == "superdiagonal":

@@ -67,6 +67,9 @@ class Sweep(ABC):
     @property
     def batch_size(self) -> int:
         """How many parts are merged on the workers before the client sees them."""
+        # With many tiles, whole ones lose little to a kill, and are then closed on the workers.
+        if self.n_tiles >= 16 >= self.n_parts:
+            return self.n_parts
         return min(16, 2 ** int(math.log2(self.n_tiles * self.n_parts) / 2))
 
     @abstractmethod

@@ -62,12 +62,8 @@ class LagSweep(Sweep):
     @cached_property
     def n_parts(self) -> int:  # type: ignore[override]
         wanted = -(-task_count(self.cost().seconds) // self.n_tiles)
-        return min(wanted, 16, -(-self.reader.shape[1] // self.width))
-
-    @property
-    def batch_size(self) -> int:
-        """All of a tile, so that it is closed on a worker."""
-        return self.n_parts
+        most = 16 if self.n_tiles >= 16 else 256
+        return min(wanted, most, -(-self.reader.shape[1] // self.width))
 
     def panels(self, part: int, lags: slice) -> Iterator[tuple[slice, slice]]:
         """Each panel of a part, with the columns that its features pair with."""

@@ -93,11 +93,7 @@ class TallTraceSweep(Sweep):
     @property
     def n_parts(self) -> int:
         wanted = -(-task_count(self.cost().seconds) // self.n_tiles)
-        return min(wanted, 16, -(-self.reader.shape[0] // self.rows))
-
-    @property
-    def batch_size(self) -> int:
-        return self.n_parts
+        return min(wanted, -(-self.reader.shape[0] // self.rows))
 
     def compute(self, tile: int, part: int) -> Partial:
         reader, (n, p) = self.reader, self.reader.shape

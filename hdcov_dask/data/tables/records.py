@@ -15,7 +15,7 @@ from hdcov_dask.data.tables.numbers import is_number
 from hdcov_dask.errors import DataError, shorten
 
 _SEPARATORS = "\t;,|"
-_QUOTED = re.compile(r'"[^"]*"')
+_QUOTED = re.compile(r'(?<![^\n\t;,| "])"[^"]*"')
 # How much of a table is looked at to tell its layout.
 _HEAD_ROWS, _HEAD_CHARACTERS = 300, 2**22
 
@@ -100,7 +100,8 @@ def _record(number: int, text: str, separator: str, lines: Iterator[Line]) -> Re
 def _separator(lines: list[str]) -> str:
     """The one that splits the most lines alike; failing that, into the most numbers."""
     lines = [line for line in lines if not line.startswith("#")] or lines
-    lines = [_QUOTED.sub("x", line) for line in lines]
+    # A quoted cell may hold separators and line breaks.
+    lines = _QUOTED.sub("x", "\n".join(lines)).split("\n")
 
     def score(separator: str) -> tuple[int, int]:
         widths = Counter(line.rstrip(separator + " ").count(separator) for line in lines)

@@ -31,6 +31,7 @@ class Roles:
 def assign_roles(grid: Grid, options: TableOptions, sheet: Sheet | None, origin: object) -> Roles:
     names = grid.names
     text = _text_columns(grid)
+    id_like = [at for at, name in enumerate(names) if name and names_ids(name)]
     named = {
         find_column(name, names, origin)
         for name in options.labels
@@ -46,19 +47,14 @@ def assign_roles(grid: Grid, options: TableOptions, sheet: Sheet | None, origin:
         unnamed = options.header is False or (sheet and sheet.best_match(names[:1])[1])
         ids = None if unnamed and 0 not in text else 0
     else:
-        ids = _id_column(grid, text, sheet, named)
+        ids = _id_column(grid, text, sheet, named, id_like)
     if not transposed:
-        named |= {at for at in _edges(names) if _is_numeric_id(grid, at)}
+        named |= {at for at in id_like if _is_numeric_id(grid, at)}
         if sheet is not None:
             shared = (match_name(name, names) for name in sheet.text)
             named |= {names.index(name) for name in shared if name is not None}
     named |= set() if ids is None else {ids}
     return Roles(transposed, ids, sorted(named | text), sorted(text - named))
-
-
-def _edges(names: list[str]) -> list[int]:
-    """Ids stand near an end of a table; in the middle, ID is a gene."""
-    return sorted({*range(min(len(names), 20)), len(names) - 1})
 
 
 def _cells(grid: Grid, at: int) -> list[str]:
@@ -112,9 +108,11 @@ def _is_numeric_id(grid: Grid, at: int) -> bool:
     return bool(name) and names_ids(name) and whole
 
 
-def _id_column(grid: Grid, text: set[int], sheet: Sheet | None, named: set[int]) -> int | None:
+def _id_column(
+    grid: Grid, text: set[int], sheet: Sheet | None, named: set[int], id_like: list[int]
+) -> int | None:
     names = grid.names
-    candidates = [at for at in sorted({*_edges(names), *list(text)[:50]}) if at not in named]
+    candidates = [at for at in sorted({0, *id_like, *sorted(text)[:50]}) if at not in named]
     if sheet is not None:
         plausible = [at for at in candidates if at in text or at == 0 or names_ids(names[at])]
         found = {at: sheet.best_match(set(_cells(grid, at)))[1] for at in plausible}

@@ -1,0 +1,171 @@
+import json
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import typer
+from typer.testing import CliRunner
+
+import hdcov_dask as hd
+from hdcov_dask.cli import app
+
+DATA = hd.simulate.groups([14, 16], 30).with_labels(age=np.arange(30.0) % 11)
+COMMANDS = sorted(typer.main.get_command(app).commands)
+
+
+def hdcov(line):
+    return CliRunner().invoke(app, shlex.split(line), catch_exceptions=False)
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = DATA.samples.join(
+        DATA.samples[[]].assign(**{f"g{j}": x for j, x in enumerate(np.exp(DATA.to_numpy()).T)})
+    )
+    frame.to_csv("all.csv")
+    frame[:20].to_csv("first.csv")
+    assert hdcov("convert all.csv s.zarr --label age").exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "function", "arguments"),
+    [
+        ("homogeneity --groups group --rng 3", "homogeneity_test", {"groups": "group", "rng": 3}),
+        (
+            "proportionality --groups GROUP --compare B,A",
+            "proportionality_test",
+            {"groups": "group", "compare": "BA"},
+        ),
+        (
+            "constancy --response age --slice-size 5,6",
+            "constancy_test",
+            {"response": "age", "slice_size": [5, 6]},
+        ),
+        (
+            "superdiagonal --groups group --max-lag 3",
+            "superdiagonal_test",
+            {"groups": "group", "max_lag": 3},
+        ),
+        (
+            "bandedness --bandwidth 2 --orders 1,2 --combine min",
+            "bandedness_test",
+            {"bandwidth": 2, "orders": [1, 2], "combine": "min"},
+        ),
+        ("bandwidth --method qiu-chen", "estimate_bandwidth", {"method": "qiu-chen"}),
+        ("sphericity", "sphericity_test", {}),
+        ("identity", "identity_test", {}),
+    ],
+)
+def test_each_command_gives_the_librarys_result(line, function, arguments):
+    arguments = arguments | ({"compare": ("B", "A")} if "compare" in arguments else {})
+    expected = getattr(hd, function)(DATA, **arguments).to_dict()
+    for source in ("s.zarr", "all.csv --label age"):
+        found = json.loads(hdcov(f"{line} {source} --log --json").stdout)
+        for key in {"statistic", "pvalue", "bandwidth", "n_features"} & set(expected):
+            assert found[key] == pytest.approx(expected[key])
+    assert "30 samples × 30 features" in hdcov(f"{line} s.zarr --report r.html").stdout
+    assert "tasks" in hdcov(f"{line} s.zarr --plan").stdout
+
+
+def test_preparation_and_several_methods(tmp_path):
+    (tmp_path / "names.txt").write_text("g3\r\ng5\r\n")
+    line = "bandedness s.zarr --bandwidth 0 --method qiu-chen,xiao-wu --where group=B --json"
+    found = json.loads(
+        hdcov(f"{line} --feature-range g2..g9 --features @names.txt --features g9").stdout
+    )
+    assert [(r["method"], r["n_samples"], r["n_features"]) for r in found["results"]] == [
+        ("qiu-chen", 16, 3),
+        ("xiao-wu", 16, 3),
+    ]
+
+
+def test_clusters(client):
+    line = "homogeneity s.zarr --groups group --json"
+    expected = json.loads(hdcov(line).stdout)
+    for option in ("--workers 1", f"--scheduler {client.scheduler.address}"):
+        done = subprocess.run(
+            [sys.executable, "-m", "hdcov_dask", *f"{line} {option}".split()], capture_output=True
+        )
+        assert (json.loads(done.stdout), done.stderr) == (expected, b"")
+
+
+def test_object_storage(bucket):
+    url, endpoint = bucket[0], bucket[1]["endpoint_url"]
+    assert hdcov(f"convert all.csv {url}/s.zarr --endpoint {endpoint}").exit_code == 0
+    line = f"inspect {url}/s.zarr --endpoint {endpoint}"
+    assert "A (14), B (16)" in hdcov(line).stdout
+    assert "denied" in hdcov(f"{line} --anonymous").stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("homogeneity s.zarr --groups arm", "'group', 'age'"),
+        ("homogeneity s.zarr --groups group --method box", "'ahmad'"),
+        ("homogeneity s.zarr --groups group --where group", "COLUMN=VALUE"),
+        ("homogeneity s.zarr --groups group --workers 0", "at least 1"),
+        ("homogeneity s.zarr --groups group --report no/r.html", "check its folder"),
+        ("bandedness s.zarr --bandwidth 1 --orders x", "whole numbers"),
+        ("convert all.csv s.zarr", "--overwrite"),
+        ("convert all.csv t.zarr --dtype number", "number"),
+        ("append all.csv first.csv", "no store"),
+        ("inspect absent", "no file or store"),
+        ("run absent.toml", "not found"),
+        ("history .", "no ledger"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message(line, message):
+    done = hdcov(line)
+    assert (done.exit_code, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
+    assert message in done.stderr
+
+
+def test_a_missing_extra_is_named_before_any_work(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert "'plot' extra" in hdcov("homogeneity absent --groups group --report r.html").stderr
+
+
+def test_inspect_reports_what_is_suspect(tmp_path):
+    (tmp_path / "t.csv").write_text("id,arm,a,a,c\n1,x,1,-9999,5\n2,X,,2,5\n3,,3,4,5\n")
+    suspect = " ".join(json.loads(hdcov("inspect t.csv --json").stdout)["suspect"])
+    for word in ("repeated", "case or padding", "no value", "are missing", "-9999", "constant"):
+        assert word in suspect
+
+
+def test_a_growing_cohort_and_its_exit_codes(tmp_path):
+    text = '[data]\npath = "g.zarr"\n[[tests]]\ntest = "identity"\n'
+    (tmp_path / "a.toml").write_text(text)
+    hdcov("convert first.csv g.zarr --label age")
+    assert [hdcov("run a.toml --alarm").exit_code for _ in range(2)] == [4, 0]
+    assert "Added 10 samples" in hdcov("append g.zarr all.csv").stdout
+    (tmp_path / "a.toml").write_text(text + '[[tests]]\ntest = "bandedness"\nbandwidth = 99\n')
+    assert hdcov("run a.toml --report r.html").exit_code == 1
+    assert [
+        line.split()[-1] for line in hdcov("history a.toml --csv h.csv").stdout.splitlines()[2:]
+    ] == ["reject", "reject", "failed"]
+    assert [row["look"] for row in json.loads(hdcov("history a.hdcov --json").stdout)] == [
+        1,
+        2,
+        None,
+    ]
+    assert hdcov("forget a.hdcov/state s03").exit_code == 0
+
+
+def test_the_demo_finds_what_was_planted(client):
+    trials = json.loads(
+        hdcov(f"demo --features 3000 --json --scheduler {client.scheduler.address}").stdout
+    )
+    assert len(trials) == 9
+    assert all(t["result"]["pvalue"] < 0.05 for t in trials if not t["null_is_true"])
+
+
+def test_help_has_examples_and_imports_nothing_heavy():
+    for name in COMMANDS:
+        assert f"Example:\n    hdcov {name}" in hdcov(f"{name} --help").stdout
+    code = (
+        "import sys, hdcov_dask.cli; print({'numpy', 'dask', 'pandas', 'rich'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

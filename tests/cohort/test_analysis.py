@@ -1,0 +1,191 @@
+import csv
+import io
+import os
+
+import numpy as np
+import pytest
+
+import hdcov_dask as hd
+from hdcov_dask.cohort.ledger import to_csv
+from hdcov_dask.cohort.locks import locked
+from hdcov_dask.cohort.looks import Looks
+from hdcov_dask.data.location import Location
+from hdcov_dask.errors import Busy
+from hdcov_dask.sweeps.session import Session
+from tests.cohort.kills import every_write, killed_at
+
+COHORT = hd.simulate.groups([20, 20], 60, scale=[1, 3]).with_labels(age=np.arange(40.0) % 17)
+COHORT = COHORT.select(samples=np.arange(40).reshape(2, 20).T.ravel())
+HOMOGENEITY = '[[tests]]\ntest = "homogeneity"\ngroups = "group"\n'
+
+
+@pytest.fixture
+def analysis(tmp_path):
+    hd.convert(COHORT.select(samples=slice(24)), tmp_path / "cohort.zarr")
+
+    def write(text):
+        (tmp_path / "a.toml").write_text(f'[data]\npath = "cohort.zarr"\n{text}')
+        return tmp_path / "a.toml"
+
+    return write
+
+
+@pytest.fixture
+def sweeps(monkeypatch):
+    titles, run = [], Session.run
+    monkeypatch.setattr(
+        Session, "run", lambda self, s, **o: titles.append(s.title) or run(self, s, **o)
+    )
+    return titles
+
+
+def grow(tmp_path, stop):
+    hd.append(tmp_path / "cohort.zarr", COHORT.select(samples=slice(stop)))
+
+
+def test_sweeps_are_shared_and_nothing_is_done_twice(analysis, tmp_path, sweeps):
+    file = analysis(
+        f'[looks]\nplanned_looks = 2\n{HOMOGENEITY}method = ["ahmad", "schott"]\n'
+        '[[tests]]\ntest = "constancy"\nresponse = "age"\n[[tests]]\ntest = "sphericity"'
+    )
+    assert hd.run_analysis(file).new == [
+        "homogeneity",
+        "homogeneity (schott)",
+        "constancy",
+        "sphericity",
+    ]
+    first = (tmp_path / "a.hdcov/ledger/000001.json").read_bytes()
+    again = hd.run_analysis(file)
+    assert "Nothing has changed" in repr(again)
+    assert sweeps == ["Gram matrix"]
+
+    os.utime(tmp_path / "cohort.zarr/X/c/0/0", (0, 0))
+    assert not hd.run_analysis(file).new
+    grow(tmp_path, 30)
+    second = hd.run_analysis(file).results["homogeneity"]
+    assert sweeps[1:] == ["Fingerprints", "New rows of the Gram matrix"]
+    assert second.statistic == pytest.approx(
+        hd.homogeneity_test(tmp_path / "cohort.zarr", "group").statistic
+    )
+    grow(tmp_path, 40)
+    hd.run_analysis(file)
+    rows = hd.history(file).query("test == 'homogeneity'")
+    assert rows[["look", "n_samples", "threshold"]].to_numpy().tolist() == [
+        [1, 24, 0.025],
+        [2, 30, 0.025],
+        [3, 40, 0],
+    ]
+    decisions = np.where(rows["pvalue"][:2] <= 0.025, "reject", "do not reject")
+    assert rows["decision"].tolist() == [*decisions, "no alpha left"]
+    assert (tmp_path / "a.hdcov/ledger/000001.json").read_bytes() == first
+
+
+def test_maximum_methods_in_separate_entries_share_their_sweep(analysis, sweeps):
+    hd.run_analysis(
+        analysis(f'{HOMOGENEITY}method = "fisher"\n{HOMOGENEITY}method = "cai-liu-xia"')
+    )
+    assert sweeps.count("Largest entries") == 1
+
+
+def test_other_arguments_on_the_same_data_are_the_same_look(analysis):
+    for extra in ("", "rng = 5"):
+        run = hd.run_analysis(analysis(f"[looks]\nplanned_looks = 50\n{HOMOGENEITY}{extra}"))
+        assert (run.new, run.entries[0]["look"]) == (["homogeneity"], 1)
+        assert run.results["homogeneity"].arguments["n_resamples"] == 9999
+    run = hd.run_analysis(analysis(f"[looks]\nplanned_looks = 50\n{HOMOGENEITY}n_resamples = 99"))
+    assert "cannot be reached" in run.entries[0]["notes"][0]
+
+
+def test_preparation_gives_what_a_direct_call_does(analysis, tmp_path):
+    steps = '[prepare]\nexclude = ["s01"]\nfeature_range = "5:50"\nstandardize = true\n'
+    run = hd.run_analysis(
+        analysis(f'{steps}{HOMOGENEITY}[[tests]]\ntest = "bandwidth"\nmethod = "qiu-chen"')
+    )
+    data = COHORT.select(samples=slice(1, 24), features=slice(5, 50)).standardize()
+    assert run.results["homogeneity"].statistic == pytest.approx(
+        hd.homogeneity_test(data, "group").statistic
+    )
+    assert "s01" not in (tmp_path / "a.hdcov/ledger/000001.json").read_text()
+
+
+def test_one_failure_does_not_lose_the_others(analysis):
+    run = hd.run_analysis(
+        analysis(
+            f'[[tests]]\ntest = "constancy"\nresponse = "agee"\n{HOMOGENEITY}method = ["x", "ahmad"]'
+        )
+    )
+    assert "Did you mean 'age'" in run.errors["constancy"]
+    assert "Unknown method 'x'" in run.errors["homogeneity (x)"]
+    assert list(run.results) == ["homogeneity"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            f"{HOMOGENEITY}calibraton = 'robust'",
+            "'calibraton' in test 1. Did you mean 'calibration'",
+        ),
+        (f"[prepar]\n{HOMOGENEITY}", "Did you mean 'prepare'"),
+        (f"log = true\n{HOMOGENEITY}", r"belongs in \[prepare\]"),
+        (f"[prepare]\nlog = 'yes'\n{HOMOGENEITY}", "must be a bool"),
+        ("[[tests]]\ntest = 'homogenity'", "Did you mean 'homogeneity'"),
+        ("[[tests]]\ntest = 'bandedness'", "'bandwidth' is missing"),
+        (HOMOGENEITY * 2, "own 'name'"),
+        ("", "at least one"),
+        ("[[tests", "Cannot read"),
+    ],
+)
+def test_mistakes_in_the_file(analysis, text, message):
+    with pytest.raises(hd.DataError, match=message):
+        hd.run_analysis(analysis(text))
+
+
+def test_a_second_run_is_refused(analysis, tmp_path):
+    with locked(Location.of(tmp_path / "a.hdcov/lock"), "it"), pytest.raises(Busy):
+        hd.run_analysis(analysis(HOMOGENEITY))
+
+
+def test_a_lost_or_newer_record_is_refused(analysis, tmp_path):
+    file, ledger = analysis(HOMOGENEITY), tmp_path / "a.hdcov/ledger"
+    hd.run_analysis(file)
+    for name, message in [("000003.json", "lost the record of run 2"), ("000002.json", "Upgrade")]:
+        (ledger / name).write_text('{"format_version": 2}')
+        with pytest.raises(hd.DataError, match=message):
+            hd.history(file)
+
+
+def test_a_kill_at_every_write(analysis, tmp_path, place):
+    folder, options = place
+    endpoint = f'endpoint = "{options["endpoint_url"]}"\n' if options else ""
+    hd.convert(COHORT, tmp_path / "later.zarr")
+
+    def attempt(k):
+        file = analysis(
+            f'{endpoint}[output]\nfolder = "{folder}/out{k}"\n[looks]\nplanned_looks = 4\n{HOMOGENEITY}'
+        )
+        hd.run_analysis(file)
+        file.write_text(file.read_text().replace("cohort.zarr", "later.zarr"))
+        with killed_at(k) as killed:
+            hd.run_analysis(file)
+        rows = hd.run_analysis(file).history
+        assert rows[["look", "n_samples"]].to_numpy().tolist() == [[1, 24], [2, 40]]
+        return killed
+
+    assert every_write(attempt) >= 4
+
+
+@pytest.mark.parametrize("looks", [Looks(planned_looks=20), Looks(0.01, planned_samples=500)])
+def test_thresholds_never_sum_past_alpha(looks, rng):
+    spent = 0
+    for n in np.cumsum(rng.integers(-5, 50, 60)):
+        spent += looks.threshold(spent, n)
+        assert spent <= looks.alpha * (1 + 1e-9)
+    assert spent == pytest.approx(looks.alpha)
+
+
+def test_text_stays_text_in_a_spreadsheet(analysis):
+    file = analysis(f'{HOMOGENEITY}name = "=1+1;@x"')
+    hd.run_analysis(file)
+    (row,) = csv.DictReader(io.StringIO(to_csv(hd.history(file).assign(statistic=-1.5))))
+    assert (row["test"], row["statistic"]) == ("'=1+1;@x", "-1.5")

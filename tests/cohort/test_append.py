@@ -1,0 +1,144 @@
+import json
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import hdcov_dask as hd
+from hdcov_dask.cohort import locks
+from hdcov_dask.data.location import Location
+from hdcov_dask.errors import Busy
+from tests.cohort.kills import every_write, killed_at
+
+X = np.random.default_rng(0).integers(0, 100, (70, 6))
+NAMES = [f"g{j}" for j in range(6)]
+FRAME = pd.DataFrame(X, pd.Index([f"s{i}" for i in range(70)], name="id"), NAMES)
+FRAME = FRAME.assign(arm=np.tile(["a", "b"], 35), age=np.arange(70) + 0.5)
+OLD, NEW = FRAME[:20], FRAME[20:]
+
+
+def assert_holds(data, frame):
+    np.testing.assert_array_equal(data.to_numpy(), frame[NAMES])
+    assert (
+        data.samples.reset_index().to_numpy().tolist()
+        == frame.drop(columns=NAMES).reset_index().to_numpy().tolist()
+    )
+
+
+def test_features_in_any_order_and_batches_twice(place, tmp_path):
+    folder, options = place
+    store = f"{folder}/s.zarr"
+    hd.convert(OLD, store, labels="age", storage_options=options)
+    FRAME[15:].iloc[:, ::-1].to_csv(tmp_path / "batch.csv")
+    assert_holds(hd.append(store, tmp_path / "batch.csv", storage_options=options), FRAME)
+    data_files = lambda: {
+        k: v for k, v in Location.of(store, options).files().items() if "lock" not in k
+    }
+    before = data_files()
+    assert (
+        "Added 0 samples; 55 were already"
+        in hd.append(store, tmp_path / "batch.csv", storage_options=options).notes[-1]
+    )
+    assert data_files() == before
+
+
+@pytest.mark.parametrize(
+    ("batch", "message"),
+    [
+        (NEW.rename(columns={"g2": "h"}), "Missing: 'g2'. Extra: 'h'"),
+        (FRAME.assign(g3=FRAME["g3"] + (FRAME.index == "s4")), "'s4' is already .* feature 'g3'"),
+        (FRAME.assign(arm="b"), "'s0' is already .* 'arm'"),
+        (NEW.assign(g1=0.5), "int8, cannot hold 0.5"),
+        (NEW.assign(g1=200), "cannot hold 200"),
+        (NEW.assign(g1=np.nan), "cannot hold nan"),
+        (NEW.assign(age="old"), "holds numbers"),
+        (NEW.iloc[[0, 0, 1]], "repeated"),
+        (NEW.reset_index(drop=True), "no ids"),
+        (X[20:], "no names"),
+    ],
+)
+def test_a_bad_batch_changes_nothing(tmp_path, batch, message):
+    hd.convert(OLD, tmp_path / "s", labels="age", dtype="int8")
+    with pytest.raises(hd.DataError, match=message):
+        hd.append(tmp_path / "s", batch)
+    assert_holds(hd.open_data(tmp_path / "s"), OLD)
+
+
+def test_arrays_without_ids(tmp_path):
+    hd.convert(X[:20], tmp_path / "s")
+    for _ in range(2):
+        np.testing.assert_array_equal(hd.append(tmp_path / "s", X[20:]).to_numpy(), X)
+
+
+def test_a_kill_at_every_write(place):
+    folder, options = place
+    batch, whole = NEW.assign(site="x"), FRAME.assign(site=[np.nan] * 20 + ["x"] * 50)
+
+    def attempt(k):
+        store = f"{folder}/{k}.zarr"
+        hd.convert(OLD, store, labels="age", storage_options=options)
+        with killed_at(k) as killed:
+            hd.append(store, batch, storage_options=options)
+        left = hd.open_data(store, storage_options=options)
+        assert_holds(left, OLD if left.shape[0] == 20 else whole)
+        # Recovery must not depend on the same batch coming again.
+        other = FRAME[:30] if k % 2 and left.shape[0] == 20 else batch
+        assert_holds(
+            hd.append(store, other, storage_options=options), whole if other is batch else other
+        )
+        if not options:
+            assert xr.open_zarr(store, consolidated=False).sizes["sample"] in (30, 70)
+        return killed
+
+    assert every_write(attempt) >= 12
+
+
+def test_two_appends_at_once(place):
+    folder, options = place
+    store, done = f"{folder}/s.zarr", []
+    hd.convert(OLD, store, labels="age", storage_options=options)
+
+    def add(batch):
+        try:
+            hd.append(store, batch, storage_options=options)
+            done.append(batch)
+        except Busy:
+            pass
+
+    threads = [threading.Thread(target=add, args=(batch,)) for batch in (NEW[:25], NEW[25:])]
+    [thread.start() for thread in threads], [thread.join() for thread in threads]
+    assert done
+    assert_holds(hd.open_data(store, storage_options=options), pd.concat([OLD, *done]))
+
+
+def test_a_live_lease_refuses_and_a_silent_one_is_taken_over(bucket, monkeypatch):
+    monkeypatch.setattr(locks, "HEARTBEAT", 0.1)
+    folder = Location.of(*bucket)
+    with locks.locked(folder, "it") as check:
+        with pytest.raises(Busy), locks.locked(folder, "it"):
+            pass
+        (folder / "7").write(json.dumps({"held": True, "machine": "elsewhere", "pid": 1}).encode())
+        with pytest.raises(Busy, match="ran out"):
+            check()
+    monkeypatch.setattr(locks, "LEASE", 0.5)
+    with locks.locked(folder, "it"):
+        assert list(folder.files()) == ["8"]
+
+
+def test_real_data_in_five_uneven_batches(reference_data, tmp_path):
+    whole = pd.read_csv(reference_data / "alon_colon.csv.gz", index_col=0)
+    for start, stop in [(0, 17), (17, 18), (18, 41), (41, 48), (48, 62)]:
+        whole[start:stop].to_csv(tmp_path / "batch.csv")
+        if start:
+            hd.append(tmp_path / "s", tmp_path / "batch.csv")
+        else:
+            hd.convert(tmp_path / "batch.csv", tmp_path / "s")
+        gram = hd.gram(tmp_path / "s", tmp_path / "state")
+        for test in (hd.homogeneity_test, hd.proportionality_test):
+            kept, fresh = test(gram, "label"), test(whole[:stop], "label")
+            assert (kept.statistic, kept.pvalue) == (
+                pytest.approx(fresh.statistic, 1e-9),
+                fresh.pvalue,
+            )

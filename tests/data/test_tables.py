@@ -1,0 +1,193 @@
+import csv
+import gzip
+import io
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hdcov_dask as hd
+from hdcov_dask.data.tables import options, table
+
+X = np.random.default_rng(0).standard_normal((8, 5)).round(4)
+IDS, NAMES = [f"{i:03}" for i in range(5, 13)], ["g1", "g2", "g3", "g4", "g5"]
+LABELS = ["Zürich", "Genève"] * 4
+FRAME = pd.DataFrame(X, pd.Index(IDS, name="id"), NAMES).assign(label=LABELS)
+CLEAN = FRAME.to_csv()
+
+
+def opened(tmp_path, content, **arguments):
+    (tmp_path / "table").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return hd.open_data(tmp_path / "table", **arguments)
+
+
+def assert_is_the_table(data, values=X, labels=LABELS):
+    np.testing.assert_array_equal(data.to_numpy(), values)
+    assert data.samples.index.tolist() == IDS
+    assert data.samples["label"].tolist() == labels
+    assert data.feature_names() == NAMES
+
+
+@st.composite
+def dialects(draw):
+    """The bytes of a table in a random dialect, with the values and labels that it holds."""
+    pick = lambda *choices: draw(st.sampled_from(choices))  # noqa: E731
+    separator, rng = pick(",", ";", "\t", "|"), np.random.default_rng(draw(st.integers(0, 999)))
+    decimal = "." if separator == "," else pick(".", ",")
+    values = rng.standard_normal((8, 5)) * 10.0 ** rng.integers(-8, 8, (8, 5))
+    values[rng.random((8, 5)) < pick(0, 0.1)] = np.nan
+    labels = [pick("a", "x, y", 'say "hi"', "p;q", "two\nlines", "Genève"), "b"] * 4
+    missing, pad, at = pick("", "NA", "NaN"), pick("", " "), pick(1, 3, 6)
+    rows = [[pick("id", "Sample ID", ""), *NAMES]]
+    for name, row in zip(IDS, values.tolist(), strict=True):
+        cells = [missing if np.isnan(v) else repr(v).replace(".", decimal) for v in row]
+        rows.append([name, *(pad + cell + pad for cell in cells)])
+    for row, label in zip(rows, ["label", *labels], strict=True):
+        row.insert(at, label)
+        row += [""] * pick(0, 0, 2) * (row is rows[0])
+    trailing = pick(0, 1)
+    rows = [row + [""] * trailing for row in rows]
+    if not rows[0][0] and pick(False, True):
+        del rows[0][0]
+    rows.insert(pick(2, 9), pick([], [""] * 7))
+    text, ending = io.StringIO(), pick("\n", "\r\n", "\r")
+    text.write(
+        pick("", "Study of things\n\n", "# a comment, with; marks\n#\n").replace("\n", ending)
+    )
+    quoting = csv.QUOTE_ALL if "\n" in labels[0] else pick(csv.QUOTE_MINIMAL, csv.QUOTE_ALL)
+    csv.writer(text, delimiter=separator, lineterminator=ending, quoting=quoting).writerows(rows)
+    content = text.getvalue().encode(pick("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"))
+    return pick(bytes, gzip.compress)(content), values, labels
+
+
+@settings(max_examples=250)
+@given(dialects())
+def test_any_dialect_reads_back_equal(tmp_path, case):
+    content, values, labels = case
+    assert_is_the_table(opened(tmp_path, content), values, labels)
+
+
+def binary(kind):
+    buffer = io.BytesIO()
+    FRAME.to_parquet(buffer) if kind == "parquet" else FRAME.to_excel(buffer, startrow=2)
+    return buffer.getvalue()
+
+
+WHOLE = {"csv": CLEAN.encode(), "gzip": gzip.compress(CLEAN.encode(), mtime=0)}
+WHOLE |= {kind: binary(kind) for kind in ("xlsx", "parquet")}
+
+
+@settings(max_examples=300)
+@given(st.sampled_from(list(WHOLE)), st.floats(0, 1), st.integers(0, 3), st.binary(max_size=3))
+def test_damaged_bytes_give_an_error_or_an_answer(tmp_path, kind, where, cut, junk):
+    at = int(where * len(WHOLE[kind]))
+    try:
+        data = opened(tmp_path, WHOLE[kind][:at] + junk + WHOLE[kind][at + cut :])
+    except hd.DataError:
+        return
+    if kind in ("gzip", "xlsx"):  # these have checksums
+        assert_is_the_table(data)
+    elif kind == "csv":  # a changed digit cannot show, but it must not spread
+        assert np.isin(X, data.to_numpy()).sum() >= X.size - 2
+
+
+@pytest.mark.parametrize("kind", WHOLE)
+@pytest.mark.parametrize("spooled", [False, True])
+def test_formats(tmp_path, monkeypatch, client, kind, spooled):
+    monkeypatch.setattr(table, "IN_MEMORY_BYTES", 0 if spooled else 2**20)
+    data = opened(tmp_path, WHOLE[kind])
+    assert_is_the_table(data)
+    assert_is_the_table(hd.convert(tmp_path / "table", tmp_path / "store"))
+    assert "Ids: column 'id'. Labels: 'label'. Features: 5 columns" in data.notes[-1]
+    np.testing.assert_allclose(hd.gram(data, client=client).matrix, hd.gram(X).matrix)
+
+
+def test_r_writes_spaces_and_a_short_header(tmp_path):
+    text = FRAME.to_csv(sep=" ", index_label=False, quoting=csv.QUOTE_NONNUMERIC)
+    assert_is_the_table(opened(tmp_path, text))
+
+
+@pytest.mark.parametrize("sheet_kind", ["csv", "xlsx", "frame"])
+def test_genes_in_rows_with_a_sheet(tmp_path, sheet_kind):
+    genes = FRAME[NAMES].T.rename_axis("gene").assign(description="a gene")
+    sheet = FRAME[["label"]].iloc[::-1].assign(age=np.arange(8) + 0.5)
+    if sheet_kind == "csv":
+        sheet.to_csv(tmp_path / "sheet", sep=";", decimal=",")
+    elif sheet_kind == "xlsx":
+        sheet.to_excel(tmp_path / "sheet", engine="openpyxl")
+    data = opened(
+        tmp_path, genes.to_csv(), samples=sheet if sheet_kind == "frame" else tmp_path / "sheet"
+    )
+    assert_is_the_table(data)
+    assert data.samples["age"].iloc[0] == 7.5
+    np.testing.assert_array_equal(opened(tmp_path, genes.to_csv(), transpose=True).to_numpy(), X)
+
+
+@pytest.mark.parametrize(
+    ("content", "arguments", "message"),
+    [
+        (CLEAN.replace(str(X[6, 2]), "low"), {}, "Line 8 .* 'low' in the numeric column 'g3'"),
+        (CLEAN.replace(str(X[0, 0]), "True"), {}, "Line 2 .* 'True' in the numeric column 'g1'"),
+        (CLEAN.replace(f",{X[6, 2]}", ""), {}, "Line 8 .* 6 cells, but the header has 7"),
+        (CLEAN.replace("007,", "006,"), {}, "repeated.*'006'"),
+        (CLEAN.replace("007,", ","), {}, "Sample 3 .* no id"),
+        (CLEAN.replace("id,", "gene,"), {}, "transpose"),
+        (CLEAN.partition("\n")[2], {}, "header=False"),
+        (CLEAN.partition("\n")[0], {}, "no rows"),
+        ("", {}, "empty"),
+        ("id\ta\tb\nx\t1,234\t5\ny\t2,500\t7\n", {}, "thousands separator"),
+        ("id;a;b\nx;1.234,5;5,5\ny;2.500,0;7,5\n", {}, "thousands separators"),
+        ("id,a\nx,u\ny,v\n", {}, "no numeric columns"),
+        (CLEAN, {"samples": FRAME[["label"]].iloc[1:]}, "no row for '005'"),
+        (CLEAN, {"samples": FRAME[["label"]].iloc[[0, *range(8)]]}, "repeated.*'005'"),
+        (CLEAN, {"samples": FRAME[["label"]].replace("Genève", "Bern")}, "disagree.*'006'"),
+        (CLEAN, {"labels": ["g9"]}, "no column 'g9'"),
+        (CLEAN.encode()[:40] + b"\0" * 9, {}, "NUL"),
+        (WHOLE["gzip"][:-9], {}, "Cannot read"),
+    ],
+)
+def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, arguments, message):
+    with pytest.raises(hd.DataError, match=message):
+        opened(tmp_path, content, **arguments)
+
+
+def test_numeric_names_ids_and_labels_are_not_features(tmp_path):
+    spectra = FRAME[NAMES].set_axis([400, 402, 404, 406, 408], axis=1)
+    assert opened(tmp_path, spectra.to_csv(index=False)).shape == (8, 5)
+    np.testing.assert_array_equal(
+        opened(tmp_path, spectra.to_csv(index=False, header=False), header=False).to_numpy(), X
+    )
+    frame = FRAME[NAMES].assign(Dose=[1, 2] * 4, patient_id=[31, 7, 9, 4, 88, 12, 5, 6])
+    expected = hd.homogeneity_test(X, [1, 2] * 4).statistic
+    stored = hd.convert(opened(tmp_path, frame.to_csv(index=False)), tmp_path / "store")
+    for data, groups in [
+        (tmp_path / "table", "dose"),
+        (stored, "DOSE"),
+        (frame, "Dose"),
+        (frame, frame["Dose"]),
+    ]:
+        assert hd.homogeneity_test(data, groups).statistic == pytest.approx(expected)
+
+
+def test_repeated_feature_names_are_kept(tmp_path):
+    assert opened(tmp_path, CLEAN.replace("g2", "g1")).select(features=["g1"]).shape == (8, 2)
+
+
+def test_limits(tmp_path, monkeypatch):
+    with pytest.raises(hd.DataError, match="expands more than"):
+        opened(tmp_path, gzip.compress(b"1," * 2**25))
+    bomb = io.BytesIO()
+    with zipfile.ZipFile(bomb, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/workbook.xml", b" " * 2**26)
+    with pytest.raises(hd.DataError, match="expands more than"):
+        opened(tmp_path, bomb.getvalue())
+    for limit, message in [
+        ("MAX_COLUMNS", "limit of 5 columns"),
+        ("MAX_LINE", "longer than the limit"),
+    ]:
+        monkeypatch.setattr(options, limit, 5)
+        with pytest.raises(hd.DataError, match=message):
+            opened(tmp_path, CLEAN)
