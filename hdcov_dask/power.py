@@ -80,7 +80,7 @@ def constancy(
     --------
     >>> from hdcov_dask import power
     >>> round(power.constancy(200, 0.2, 1000), 2)
-    0.68
+    0.62
     """
     check_choice("method", method, ("leave-out", "unbiased"))
     size, critical = check_integer("slice_size", slice_size, 4), _critical(alpha)

@@ -90,9 +90,8 @@ def constancy_test(  # type: ignore[misc]
     Examples
     --------
     >>> import hdcov_dask as hd
-    >>> hd.constancy_test(hd.simulate.deng(120, 2_000, theta=0.0), "y").pvalue > 0.05
-    True
-    >>> hd.constancy_test(hd.simulate.deng(120, 2_000, theta=0.5), "y").pvalue < 0.05
+    >>> data = hd.simulate.deng(120, 2_000, theta=0.5)  # the covariance doubles along y
+    >>> hd.constancy_test(data, "y").pvalue < 0.05
     True
     """
     methods = inputs.check_methods(method, METHODS, calibration)

@@ -102,7 +102,7 @@ def study(runs: int, folder: Path | None) -> Iterator[Cell]:
             yield Cell(
                 "band", kind, lambda s, m=model: simulate.wang(50, 200, seed=s, **m), banded, runs
             )
-            wider = lambda s, m=model: simulate.wang(50, 200, [1, 0.15], seed=s, **m)  # noqa: E731
+            wider = lambda s, m=model: simulate.wang(50, 200, [1, 0.15], seed=s, **m)
             yield Cell("band power", kind, wider, banded, fewer)
             yield Cell("sphere", kind, _groups([50], 400, rho=0, **model), cells.sphericity, runs)
             tilted = _groups([50], 400, rho=0.2, **model)

@@ -43,7 +43,7 @@ def study(runs: int) -> Iterator[Cell]:
     # I against an MA(1) of unit variance and lag-1 correlation r.
     for weight in (0.3, 0.4):
         r, filters = weight / (1 + weight**2), [[1], np.array([1, weight]) / np.hypot(1, weight)]
-        draw = lambda s, f=filters: simulate.moving_average([40, 40], P, f, seed=s)  # noqa: E731
+        draw = lambda s, f=filters: simulate.moving_average([40, 40], P, f, seed=s)
         text, distance = f"40 + 40, correlation {r:.2f}", 2 * r**2 / (1 + r**2)
         tests = cells.homogeneity("ahmad", robust=False)
         yield cell("homogeneity", text, draw, tests, ahmad=power.homogeneity([40, 40], distance))
@@ -60,11 +60,11 @@ def study(runs: int) -> Iterator[Cell]:
     yield cell("constancy", "n = 200, p = 1,000, θ = 0.2", _step, tests, **predicted)
 
     for order, weight in [(1, 0.01), (2, 0.15)]:
-        draw = lambda s, w=weight: simulate.wang(100, 200, [w], seed=s)  # noqa: E731
+        draw = lambda s, w=weight: simulate.wang(100, 200, [w], seed=s)
         predicted = power.bandedness(100, 200, order, 199, weight / (1 + weight**2))
         text = f"n = 100, p = 200, order {order}, correlation {weight}"
         yield cell("bandedness", text, draw, _one_order(order), adaptive=predicted)
 
-    draw = lambda s: simulate.moving_average([50, 50], 1001, [[1], [1, 0.06]], seed=s)  # noqa: E731
+    draw = lambda s: simulate.moving_average([50, 50], 1001, [[1], [1, 0.06]], seed=s)
     predicted = power.superdiagonal([50, 50], 1000, 0.06)
     yield cell("one lag", "50 + 50, p = 1,001, difference 0.06", draw, _one_lag, he_chen=predicted)

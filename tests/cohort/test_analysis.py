@@ -111,7 +111,8 @@ def test_preparation_gives_what_a_direct_call_does(analysis, tmp_path):
 def test_one_failure_does_not_lose_the_others(analysis):
     run = hd.run_analysis(
         analysis(
-            f'[[tests]]\ntest = "constancy"\nresponse = "agee"\n{HOMOGENEITY}method = ["x", "ahmad"]'
+            '[[tests]]\ntest = "constancy"\nresponse = "agee"\n'
+            f'{HOMOGENEITY}method = ["x", "ahmad"]'
         )
     )
     assert "Did you mean 'age'" in run.errors["constancy"]
@@ -162,7 +163,8 @@ def test_a_kill_at_every_write(analysis, tmp_path, place):
 
     def attempt(k):
         file = analysis(
-            f'{endpoint}[output]\nfolder = "{folder}/out{k}"\n[looks]\nplanned_looks = 4\n{HOMOGENEITY}'
+            f'{endpoint}[output]\nfolder = "{folder}/out{k}"\n'
+            f"[looks]\nplanned_looks = 4\n{HOMOGENEITY}"
         )
         hd.run_analysis(file)
         file.write_text(file.read_text().replace("cohort.zarr", "later.zarr"))

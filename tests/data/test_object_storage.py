@@ -48,7 +48,7 @@ def test_a_failed_read_never_passes_for_an_absent_chunk(
 ):
     monkeypatch.setattr("hdcov_dask.data.location.RETRY_DELAYS", (0.01,))
     monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)
-    refuse = lambda path, count: status if path.endswith("c/1/7") else None  # noqa: E731
+    refuse = lambda path, count: status if path.endswith("c/1/7") else None
     with Proxy(s3_server, status=refuse) as proxy, pytest.raises(hd.DataError, match=message):
         hd.gram(through(proxy, stored))
 
@@ -69,14 +69,15 @@ def test_other_fsspec_urls():
 @pytest.mark.parametrize("in_url", [False, True])
 def test_secrets_appear_nowhere(bucket, tmp_path, in_url):
     root, options = bucket
-    url = root.replace("://", f"://{KEY}:{SECRET}@") if in_url else root
+    login = root.replace("://", f"://{KEY}:{SECRET}@")
+    url = login if in_url else root
     given = {"endpoint_url": options["endpoint_url"]} if in_url else options
     data = hd.convert(X, f"{url}/x.zarr", storage_options=given)
     result = hd.homogeneity_test(data, GROUPS, checkpoint=f"{url}/saved")
     gram = hd.gram(data, f"{url}/state")
     hd.write_report(result, f"{url}/report.html", storage_options=given)
     (tmp_path / "a.toml").write_text(
-        f'data = {{path = "{root.replace("://", f"://{KEY}:{SECRET}@")}/x.zarr", endpoint = "{options["endpoint_url"]}"}}\n'
+        f'data = {{path = "{login}/x.zarr", endpoint = "{options["endpoint_url"]}"}}\n'
         f'output.folder = "{url}/out"\ntests = [{{test = "identity"}}]'
     )
     shown = [repr(item) for item in (data, result, gram, hd.run_analysis(tmp_path / "a.toml"))]

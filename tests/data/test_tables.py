@@ -34,7 +34,7 @@ def assert_is_the_table(data, values=X, labels=LABELS):
 @st.composite
 def dialects(draw):
     """The bytes of a table in a random dialect, with the values and labels that it holds."""
-    pick = lambda *choices: draw(st.sampled_from(choices))  # noqa: E731
+    pick = lambda *choices: draw(st.sampled_from(choices))
     separator, rng = pick(",", ";", "\t", "|"), np.random.default_rng(draw(st.integers(0, 999)))
     decimal = "." if separator == "," else pick(".", ",")
     values = rng.standard_normal((8, 5)) * 10.0 ** rng.integers(-8, 8, (8, 5))

@@ -79,7 +79,7 @@ def test_spatial_sign(rng):
     x, y, both, codes = two_groups(rng)
     signs, biases = [], []
     for group in (x, y):
-        total = lambda m, group=group: np.linalg.norm(group - m, axis=1).sum()  # noqa: E731
+        total = lambda m, group=group: np.linalg.norm(group - m, axis=1).sum()
         centred = group - optimize.minimize(total, group.mean(axis=0), tol=1e-12).x
         radii, n = np.linalg.norm(centred, axis=1), len(group)
         m1, m2, m3 = (np.mean(radii**-k) for k in (1, 2, 3))

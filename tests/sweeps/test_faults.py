@@ -70,7 +70,7 @@ def test_a_worker_that_keeps_dying_points_to_memory(client, tmp_path):
 def test_an_interrupt_cancels_the_tasks_and_leaves_the_cluster_usable(client, tmp_path):
     expected, reads = calm_run("gram", tmp_path)
     source = Watched(tmp_path / "run", delay=0.01)
-    interrupt = lambda: (wait_until(lambda: source.reads > 10), _thread.interrupt_main())  # noqa: E731
+    interrupt = lambda: (wait_until(lambda: source.reads > 10), _thread.interrupt_main())
     threading.Thread(target=interrupt).start()
     with pytest.raises(KeyboardInterrupt):
         CALLS["gram"](source.data(), client=client)

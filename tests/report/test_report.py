@@ -1,0 +1,102 @@
+import base64
+import dataclasses
+import json
+import re
+import shutil
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import hdcov_dask as hd
+from hdcov_dask.result import from_dict
+
+LABELS = ["<b id=live>bold</b>", r"$\bad{ $5", "<script>alert(1)</script>", "組"]
+DATA = hd.simulate.groups([10] * 4, 50, scale=[1, 1, 3, 1]).with_labels(
+    arm=np.repeat(LABELS, 10), **{LABELS[1]: np.arange(40.0) % 9, "y": np.arange(40.0)}
+)
+TWO = {"compare": LABELS[:2]}
+CALLS = {
+    "groups": lambda: hd.homogeneity_test(DATA, "arm"),
+    "pair": lambda: hd.proportionality_test(DATA, "arm", **TWO),
+    "limit law": lambda: hd.homogeneity_test(DATA, "arm", method="cai-liu-xia", **TWO),
+    "response": lambda: hd.constancy_test(DATA, LABELS[1]),
+    "levels": lambda: hd.constancy_test(DATA, "arm"),
+    "two responses": lambda: hd.constancy_test(DATA, ["y", LABELS[1]]),
+    "lags": lambda: hd.superdiagonal_test(DATA, "arm", **TWO),
+    "orders": lambda: hd.bandedness_test(DATA, 1, orders=(1, 2)),
+    "maximum": lambda: hd.bandedness_test(DATA, 1, method="xiao-wu"),
+    "paths": lambda: hd.estimate_bandwidth(DATA, orders=(1, 2), max_bandwidth=1),
+    "risk": lambda: hd.estimate_bandwidth(DATA, method="bickel-levina", max_bandwidth=5),
+    "sphericity": lambda: hd.sphericity_test(DATA),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Glyph")
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_every_result_draws_prints_and_round_trips(call, tmp_path):
+    result, ax = call(), Figure().subplots()
+    assert result.plot(ax=ax) is ax
+    assert ax.get_xlabel() and ax.get_ylabel()
+    ax.figure.savefig(tmp_path / "plot.png")
+    hd.write_report(result, tmp_path / "r.html")
+    for markup in (result._repr_html_(), (tmp_path / "r.html").read_text("utf-8")):
+        assert "<b " not in markup and "<script" not in markup
+    content = json.loads(json.dumps(result.to_dict(), allow_nan=False))
+    assert repr(from_dict(content)) == repr(result)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.method = "other"
+
+
+def test_labels_stay_text_in_plots_and_views(tmp_path):
+    hd.write_report(CALLS["groups"](), tmp_path / "r.html")
+    figure = re.search('base64,([^"]+)', (tmp_path / "r.html").read_text("utf-8"))[1]
+    assert r"$\bad{ $5" in ElementTree.fromstring(base64.b64decode(figure)).itertext()
+    data = DATA.where(arm=LABELS[0])
+    for view in (
+        data,
+        hd.gram(data.with_labels(**{LABELS[0]: range(10)})),
+        hd.homogeneity_test(DATA, "arm", method=["ahmad"], **TWO),
+    ):
+        assert "&lt;b id=live&gt;" in view._repr_html_()
+    assert "Gram matrix" in hd.plan(hd.gram, data)._repr_html_()
+    image = hd.covariance_image(DATA, "arm", **TWO).plot(Figure().subplots())
+    image.figure.savefig(tmp_path / "image.png")
+    assert LABELS[1] in image.get_title("left")
+
+
+def test_not_rejecting_is_not_called_equality():
+    result = dataclasses.replace(CALLS["pair"](), pvalue=0.4)
+    assert "no evidence" in repr(result)
+    assert "not proof" in " ".join(repr(result).split())
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on the PATH")
+def test_the_report_in_a_browser(tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    hd.convert(DATA, tmp_path / "s.zarr")
+    tests = f'{{test = "homogeneity", groups = "arm", name = "{LABELS[0]}"}}, '
+    tests += f'{{test = "constancy", response = "{LABELS[2]}"}}'
+    (tmp_path / "a.toml").write_text(f'data.path = "s.zarr"\ntests = [{tests}]')
+    hd.write_report(hd.run_analysis(tmp_path / "a.toml"), tmp_path / "r.html")
+    url, requests, complaints = (tmp_path / "r.html").as_uri(), [], []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=["--disable-quic"]
+        )
+        page = browser.new_page(viewport={"width": 360, "height": 700})
+        page.on("request", lambda request: requests.append(request.url))
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda complaint: complaints.append(complaint))
+        page.goto(url)
+        assert (
+            page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
+        )
+        assert page.locator("#live, script").count() == 0
+        assert all(label in page.inner_text("body") for label in LABELS)
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        browser.close()
+    assert [request for request in requests if not request.startswith("data:")] == [url]
+    assert not complaints
