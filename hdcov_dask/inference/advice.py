@@ -6,6 +6,7 @@ The thresholds come from the validation study in ``pipelines/``.
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import log
 
 from scipy import special
 
@@ -19,7 +20,7 @@ _ROBUST = "Use calibration='robust'."
 
 def _wide_norms(d: Diagnostics) -> bool:
     """Beyond what normal data give. A low rank skews the norms, which widens the margin."""
-    freedom = (d.n - 1) / (1 + 6 / max(d.effective_rank, 1))
+    freedom = d.n * (1 - 1 / d.smallest_group) / (1 + 6 / max(d.effective_rank, 1))
     return d.norm_spread > special.chdtri(freedom, 0.002) / freedom
 
 
@@ -44,10 +45,12 @@ def _spiked(d: Diagnostics) -> str | None:
     return None
 
 
-def _fewer_than(least: int) -> Callable[[Diagnostics], str | None]:
+def _fewer_than(factor: float) -> Callable[[Diagnostics], str | None]:
+    """A maximum over p² entries reaches so far into their tails that n must outgrow (log p)²."""
+
     def hazard(d: Diagnostics) -> str | None:
-        if d.smallest_group < least:
-            return f"{d.smallest_group} samples are too few for this method's limit law."
+        if d.smallest_group < factor * log(d.p) ** 2:
+            return f"{d.smallest_group} samples are too few for a maximum over {d.p:,} features."
         return None
 
     return hazard
@@ -71,16 +74,16 @@ _RISKS: dict[str, tuple[list[Callable[[Diagnostics], str | None]], str]] = {
     "li-chen": ([_heavy_tails, _spiked], _ROBUST),
     "schott": ([_not_normal, _spiked], _AHMAD),
     "srivastava-yanagihara": ([_not_normal, _spiked], _AHMAD),
-    "cai-liu-xia": ([_heavy_tails, _fewer_than(30)], _AHMAD),
-    "fisher": ([_heavy_tails, _spiked, _fewer_than(30)], _AHMAD),
-    "spatial-rank": ([_spiked], _ROBUST),
+    "cai-liu-xia": ([_heavy_tails, _fewer_than(0.65)], _AHMAD),
+    "fisher": ([_heavy_tails, _spiked, _fewer_than(0.65)], _AHMAD),
+    "spatial-rank": ([_heavy_tails, _spiked], _ROBUST),
     "spatial-sign": ([_wider_than(1), _heavy_tails, _spiked], "Use method='spatial-rank'."),
     "leave-out": ([_not_normal, _spiked], _ROBUST),
     "unbiased": ([_heavy_tails, _spiked], _ROBUST),
     "he-chen": ([_heavy_tails, _spiked, _wider_than(0.25)], _ROBUST),
     "adaptive": ([_heavy_tails, _wider_than(0.25)], _ROBUST),
     "qiu-chen": ([_heavy_tails], _ADAPTIVE),
-    "xiao-wu": ([_heavy_tails, _fewer_than(60)], _ADAPTIVE),
+    "xiao-wu": ([_heavy_tails, _fewer_than(1.3)], _ADAPTIVE),
     "chen-zhang-zhong": ([_heavy_tails], _ROUGH),
 }
 
@@ -90,7 +93,7 @@ def warnings(d: Diagnostics, method: str, calibration: str) -> dict[str, str]:
     found = {}
     hazards, remedy = _RISKS.get(method, ([], "")) if calibration == "published" else ([], "")
     if cause := next(filter(None, (hazard(d) for hazard in hazards)), None):
-        found["calibration"] = f"{cause} The published p-value is then unreliable. {remedy}"
+        found["calibration"] = f"{cause} The published p-value can then mislead. {remedy}"
         if d.outliers:
             found["calibration"] += f" Outlying samples: {listing(d.outliers, 5)}."
     if d.duplicates and d.p >= _MANY_FEATURES:

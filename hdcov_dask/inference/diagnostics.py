@@ -61,7 +61,8 @@ def of_norms(norms: np.ndarray, codes: np.ndarray, traces: Traces, ids: Any, p: 
         return found
     found.effective_rank = float(np.clip(2 / normal_variance, 1, p))
     centred = relative - (np.bincount(codes, relative) / sizes)[codes]
-    variance = centred @ centred / (n - len(sizes))
+    # Estimating a group's mean inflates its norms' variance by m/(m − 2).
+    variance = centred @ centred / np.sum((sizes - 1) * sizes / (sizes - 2))
     found.norm_spread, found.norm_excess = variance / normal_variance, variance - normal_variance
     # Three times as far out as the median sample, and beyond chance even if the rank is low.
     freedom = max(found.effective_rank / 2, 1)

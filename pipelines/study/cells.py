@@ -56,7 +56,8 @@ def record(result: Any) -> dict[str, Any]:
     found |= {name: getattr(result, name, None) for name in ("pvalue", "bandwidth")}
     if result.hypothesis in ("bandedness", "superdiagonal") and "z" in details:
         found["z"] = details["z"].values.round(4)
-    smallest = details["size"].min().item() if "size" in details else result.n_samples
+    sizes = (details[name].min().item() for name in ("size", "slice_size") if name in details)
+    smallest = next(sizes, result.n_samples)
     found["diagnostics"] = {
         "n": result.n_samples,
         "p": result.n_features,

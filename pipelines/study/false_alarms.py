@@ -97,12 +97,12 @@ def study(runs: int, folder: Path | None) -> Iterator[Cell]:
         yield Cell(
             "groups power", kind, _groups([25, 35], 400, rho=[0.3, 0.6], **model), two, fewer
         )
-        yield Cell("response power", kind, _along(60, 400, theta=0.15, **model), sliced, fewer)
+        yield Cell("response power", kind, _along(60, 400, theta=0.3, **model), sliced, fewer)
         if kind != "spiked":  # which is neither banded nor spherical
             yield Cell(
                 "band", kind, lambda s, m=model: simulate.wang(50, 200, seed=s, **m), banded, runs
             )
-            wider = lambda s, m=model: simulate.wang(50, 200, [1, 0.15], seed=s, **m)
+            wider = lambda s, m=model: simulate.wang(50, 200, [1, 0.45], seed=s, **m)
             yield Cell("band power", kind, wider, banded, fewer)
             yield Cell("sphere", kind, _groups([50], 400, rho=0, **model), cells.sphericity, runs)
             tilted = _groups([50], 400, rho=0.2, **model)
