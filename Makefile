@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PEER := .venv-peers/bin/python
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs bench
 
 demo: .venv/.core
 	$(BIN)/hdcov demo
@@ -14,6 +15,12 @@ lint: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/.test
+	$(BIN)/mkdocs build
+
+bench: .venv/.test .venv-peers/.ready
+	HDCOV_PEER_PYTHON=$(PEER) $(BIN)/python -m benchmarks $(SUITES)
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -24,3 +31,8 @@ $(BIN)/python:
 .venv/.test: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[test]"
 	touch $@ .venv/.core
+
+.venv-peers/.ready:
+	$(PYTHON) -m venv .venv-peers
+	$(PEER) -m pip install --quiet scikit-covtest
+	touch $@

@@ -22,6 +22,7 @@ from hdcov_dask.sweeps.session import Planner, Prepared, Session
 
 METHODS = ("adaptive", "qiu-chen", "bickel-levina")
 _SPLITS = 50
+_STILL_REJECTED = 5.0
 # Lags that one sweep of the statistic keeps apart: more than most searches ever reach.
 _HORIZON = 256
 
@@ -177,7 +178,13 @@ class _Search:
         end = path.shape[-1] - 1
         finding.details["k"] = ("k", np.arange(end + 1))
         if not np.isnan(stops).any():
-            return int(stops.max()), finding
+            best = int(stops.max())
+            if "z" in finding.details and (largest := np.nanmax(path[..., best])) > _STILL_REJECTED:
+                finding.notes.append(
+                    f"At this bandwidth z has levelled off, but at up to {largest:,.1f}: "
+                    "covariance remains beyond it, so the matrix is only roughly banded."
+                )
+            return best, finding
         late = [str(a) for a, stop in zip(self.orders, stops, strict=False) if np.isnan(stop)]
         which = f" for order {', '.join(late)}" if method == "adaptive" else ""
         finding.notes.append(

@@ -41,6 +41,14 @@ def _name(ax: Any, title: str, x: str, y: str) -> None:
     ax.set_ylabel(y, **_LITERAL)
 
 
+def _legend_above(ax: Any) -> None:
+    """In a strip added over the data, so that it hides none."""
+    forward, back = ax.yaxis.get_transform(), ax.yaxis.get_transform().inverted()
+    low, high = forward.transform(np.array(ax.get_ylim()))
+    ax.set_ylim(top=back.transform(np.array([high + 0.16 * (high - low)]))[0])
+    ax.legend(loc="upper center", ncols=3, fontsize="small", frameon=False, borderaxespad=0)
+
+
 def _whole_ticks(ax: Any) -> None:
     ax.xaxis.get_major_locator().set_params(integer=True)
 
@@ -70,13 +78,14 @@ def null(result: Any, ax: Any) -> None:
     where = "" if shown == observed else ", off the scale"
     ax.axvline(
         shown,
+        ymax=0.85,
         color=VERMILION,
         linewidth=2,
         linestyle="--" if where else "-",
-        label=f"observed: {observed:.3g}{where}",
+        label=f"observed: {observed:.3g}{' sd' * ('null_count' in details)}{where}",
     )
-    ax.set_ylim(0, 1.3 * ax.get_ylim()[1])
-    ax.legend(loc="upper center", ncols=2, fontsize="small", framealpha=1, edgecolor="none")
+    ax.set_ylim(bottom=0)
+    _legend_above(ax)
     title = f"The statistic against its null (p-value {pvalue_text(result.pvalue)})"
     _name(ax, title, unit, "density")
 
@@ -135,7 +144,7 @@ def along_response(result: Any, ax: Any) -> None:
         ax.plot(details["response"].values[:, 0], traces, "o" if several else "o-", color=BLUE)
         name = f"{_label(details['column'].values[0], 30)} (mean in the slice)"
     ax.axhline(traces.mean(), color=GREY, linestyle="--", label="mean of the slices")
-    ax.legend(frameon=False, fontsize="small")
+    _legend_above(ax)
     _name(ax, "Size of the covariance in each slice", name, "total variance, tr Σ")
 
 
@@ -148,7 +157,7 @@ def by_lag(result: Any, ax: Any) -> None:
     )
     label = f"rejected at FDR {result.arguments['alpha']:g}"
     ax.plot(lag[rejected], z[rejected], "^", color=VERMILION, ms=size + 1, label=label)
-    ax.legend(frameon=False, fontsize="small")
+    _legend_above(ax)
     _whole_ticks(ax)
     _name(ax, "Difference between the groups at each lag", "lag", "z")
 
@@ -161,7 +170,7 @@ def by_order(result: Any, ax: Any) -> None:
     ax.set_xticks(order)
     _symmetric_log(ax, z)
     ax.margins(0.08, 0.15)
-    ax.legend(frameon=False, fontsize="small")
+    _legend_above(ax)
     title = f"Covariance beyond bandwidth {result.arguments['bandwidth']}"
     _name(ax, title, "order (low: many weak entries; high: a few strong ones)", "z")
 
@@ -184,7 +193,7 @@ def bandwidth_paths(result: Any, ax: Any) -> None:
     if ax.get_legend_handles_labels()[1]:
         ax.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     _whole_ticks(ax)
-    _name(ax, "The search; a marker shows where a path stops", "bandwidth", name)
+    _name(ax, "The search, with a marker where each path stops", "bandwidth", name)
 
 
 def painters(result: Any) -> list[Painter]:
@@ -259,8 +268,7 @@ def plot_history(history: pd.DataFrame, test: str | None = None, ax: Any = None)
     ax.plot(look, pvalue, "o-", color=BLUE, mfc="white", label="p-value")
     ax.plot(look[rejected], pvalue[rejected], "^", color=VERMILION, ms=9, label="rejected")
     ax.set_yscale("log")
-    ax.set_ylim(top=1.5)
-    ax.legend(frameon=False, fontsize="small")
+    _legend_above(ax)
     ax.set_xticks(look[:: -(-len(look) // 12)])
     _name(ax, f"{_label(test, 40)}: each look", "look", "p-value")
     return ax
