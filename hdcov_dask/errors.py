@@ -6,7 +6,7 @@ import difflib
 import importlib
 from collections.abc import Collection, Iterable
 from itertools import islice
-from numbers import Integral
+from numbers import Integral, Real
 from types import ModuleType
 
 
@@ -60,8 +60,8 @@ def check_integer(name: str, value: object, low: int, high: int | None = None) -
     raise DataError(f"{name} must be a whole number {span}, not {value!r}.")
 
 
-def check_probability(name: str, value: float) -> None:
-    if not isinstance(value, float) or not 0 < value < 1:
+def check_probability(name: str, value: object) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise DataError(f"{name} must lie between 0 and 1, not {value!r}.")
 
 

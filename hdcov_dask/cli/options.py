@@ -105,7 +105,7 @@ def _names(given: str) -> list[str]:
         return [name.strip() for name in given.split(",")]
     location = Location.of(given[1:])
     with location.explaining(), location.open() as file:
-        names = [line.strip() for _, line in read_lines(file, location) if line.strip()]
+        names = [line.strip() for _, line in read_lines(file, location, []) if line.strip()]
     if not names:
         raise DataError(f"{location} lists no features.")
     return names

@@ -19,7 +19,7 @@ from hdcov_dask.cohort import looks
 from hdcov_dask.cohort.ledger import Ledger, Record
 from hdcov_dask.cohort.locks import locked
 from hdcov_dask.cohort.specification import Analysis, Test, read_analysis
-from hdcov_dask.data import labels
+from hdcov_dask.data import design, labels
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.opening import open_data
 from hdcov_dask.data.preparation import prepared
@@ -53,6 +53,7 @@ class Run:
     entries: list[Record]
     new: list[str]
     history: pd.DataFrame
+    notes: list[str]
 
     @property
     def results(self) -> dict[str, Outcome]:
@@ -63,7 +64,7 @@ class Run:
         return {entry["test"]: entry["error"] for entry in self.entries if "error" in entry}
 
     def to_dict(self) -> dict[str, Any]:
-        return {"analysis": self.name, "new": self.new, "tests": self.entries}
+        return {"analysis": self.name, "new": self.new, "tests": self.entries, "notes": self.notes}
 
     def __repr__(self) -> str:
         from hdcov_dask.report.text import run_text
@@ -93,13 +94,14 @@ def run_analysis(file: Any, *, client: Any = None, progress: bool | None = None)
         ledger = Ledger(analysis.folder)
         work = _Work(analysis, ledger, stack, client, progress)
         entries, new = work.run()
-        if new or not work.known_stamp:
+        notes = work.plan_notes()
+        if new or work.learnt_something:
             check()
             ledger.add(work.record([entry for entry in entries if entry["test"] in new]))
         if not any("error" in entry for entry in entries):
             with suppress(OSError):
                 (analysis.folder / "checkpoints").remove()
-    return Run(analysis.name, entries, new, ledger.frame())
+    return Run(analysis.name, entries, new, ledger.frame(), notes)
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,9 @@ class _Work:
         self.data = _open(analysis)
         identity = self.data.source.survey().identity
         self.stamp = identity and digest(identity, self.data.rows, self.data.columns)
+        # Keys already worked out for the whole cohort, so that an unchanged one is not read.
+        self.keys = {k: v for record in ledger.records for k, v in record["keys"].items()}
+        self.known_keys, self.used_keys = set(self.keys), dict[str, str]()
 
     @cached_property
     def options(self) -> dict[str, Any]:
@@ -168,29 +173,48 @@ class _Work:
         return digest(self.data.samples.index.tolist())
 
     @cached_property
-    def fingerprint(self) -> str:
-        """Of the ids and the values as stored, whatever the order of the samples."""
-        if self.known_stamp:
-            return self.known_stamp["fingerprint"]
-        as_stored = (
-            not (self.data.logged or self.data.standardized) and self.analysis.missing == "raise"
-        )
-        prints = self.gram.fingerprints if as_stored and self.gram else None
+    def prints(self) -> pd.Series:
+        """Each sample's values as stored, in the order of the ids."""
+        altered = self.data.logged or self.data.standardized or self.analysis.missing != "raise"
+        prints = self.gram.fingerprints if not altered and self.gram else None
         if prints is None:
             with Session(**self.options) as session:
                 prints = session.fingerprints(self.data)
-        order = self.data.samples.index.argsort()
-        return digest(self.data.samples.index[order].tolist(), prints[order])
+        return pd.Series(prints, self.data.samples.index).sort_index(kind="stable")
+
+    @cached_property
+    def fingerprint(self) -> str:
+        if self.known_stamp:
+            return self.known_stamp["fingerprint"]
+        return digest(self.prints.index.tolist(), self.prints.to_numpy())
+
+    def _key(self, test: Test) -> tuple[str, int]:
+        """A digest of the samples, values and labels that a test sees, and the samples' count."""
+        samples = self.data.samples.sort_index(kind="stable")
+        kept, used = np.arange(len(samples)), list[Any]()
+        if "groups" in test.arguments:
+            table = design.per_sample(test.columns, samples, "groups")
+            groups = design.resolve_groups(table, test.arguments.get("compare"))
+            # Who is with whom, whatever the groups are called.
+            kept, used = groups.kept, pd.factorize(groups.codes)[0].tolist()
+        else:
+            used = [
+                labels.label_text(labels.column(samples, name)).tolist() for name in test.columns
+            ]
+        whole = digest(self.fingerprint, kept, used)
+        if whole not in self.keys:
+            seen = self.prints.iloc[kept]
+            self.keys[whole] = digest(seen.index.tolist(), seen.to_numpy(), used)
+        self.used_keys[whole] = self.keys[whole]
+        return self.keys[whole], len(kept)
 
     def _look(self, test: Test) -> _Look:
-        samples = self.data.samples.sort_index()
-        used = [labels.label_text(labels.column(samples, name)).tolist() for name in test.columns]
-        key, earlier = digest(self.fingerprint, used), self.ledger.entries(test.name)
+        (key, n), earlier = self._key(test), self.ledger.entries(test.name)
         thresholds = {entry["look"]: entry["threshold"] for entry in earlier}
         number = next((e["look"] for e in earlier if e["key"] == key), len(thresholds) + 1)
         threshold = thresholds.get(number)
         if threshold is None:
-            threshold = self.analysis.looks.threshold(sum(thresholds.values()), self.data.shape[0])
+            threshold = self.analysis.looks.threshold(sum(thresholds.values()), n)
         arguments = dict(test.arguments)
         if "n_resamples" in test.parameters:
             sizes = np.size(arguments.get("slice_size", 1))
@@ -293,6 +317,20 @@ class _Work:
             )
         return notes
 
+    @property
+    def learnt_something(self) -> bool:
+        """Whether a record without results would spare the next run from reading the data."""
+        is_new = not self.known_stamp or not self.known_keys.issuperset(self.used_keys)
+        return bool(self.stamp) and is_new
+
+    def plan_notes(self) -> list[str]:
+        if not self.ledger.records or self.ledger.records[-1]["looks"] == vars(self.analysis.looks):
+            return []
+        return [
+            "The plan in [looks] has changed. Looks already made keep their thresholds and "
+            "decisions, and those thresholds count against the new α."
+        ]
+
     def record(self, entries: list[Record]) -> Record:
         libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "dask", "zarr")}
         return {
@@ -303,6 +341,7 @@ class _Work:
             "fingerprint": self.fingerprint,
             "stamp": self.stamp,
             "ids": self.ids,
+            "keys": self.used_keys,
             "looks": plain(vars(self.analysis.looks)),
             "versions": {"hdcov-dask": __version__} | libraries,
             "tests": entries,

@@ -162,6 +162,11 @@ def _entry(entry: dict[str, Any], number: int) -> list[Test]:
         names = arguments[key] if isinstance(arguments[key], list) else [arguments[key]]
         if not names or not all(isinstance(name, str) for name in names):
             raise DataError(f"In {where}, {key} must name columns.")
+    for key, value in arguments.items():
+        if value == [] or any(
+            isinstance(item, list | dict) for item in (value if isinstance(value, list) else ())
+        ):
+            raise DataError(f"In {where}, {key} must be a value, or a flat list of some.")
     if "method" not in own:
         return [Test(str(entry.get("name", entry["test"])), entry["test"], arguments)]
     default, tests = own["method"].default, []

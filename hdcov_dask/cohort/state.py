@@ -108,7 +108,14 @@ def updated_gram(session: Session, data: Data, state: Any) -> Gram:
     if saved is not None:
         notes += _changes_of_membership(saved, ids, at)
 
-    stale = at < 0
+    stale, session.purpose = at < 0, "saved state"
+    if (
+        saved is not None
+        and data.standardized
+        and not saved.ids.sort_values().equals(ids.sort_values())
+    ):
+        notes.append("Standardising over other samples changes every value: all were recomputed.")
+        saved, stale = None, np.ones(len(ids), bool)
     prepared = session.prepare(data, [_planner(stale)])
     squared = np.zeros((len(ids), len(ids)))
     prints, largest, computed = _compute(session, prepared, stale, squared)
@@ -128,8 +135,6 @@ def updated_gram(session: Session, data: Data, state: Any) -> Gram:
         squared[_square(reused)] = saved.distances[_square(at[reused])]
 
     found = labelled(squared * -0.5, prepared.data, largest)
-    if not np.isfinite(squared).all():
-        raise DataError("The values are too large to square. Rescale the data.")
     if largest is None and saved is not None:
         found = replace(found, largest_feature=saved.largest_feature)
     if saved is None or computed.any() or not ids.equals(saved.ids):
@@ -158,8 +163,9 @@ def _usable_state(folder: Location, recipe: dict[str, Any]) -> tuple[State | Non
 
 def _changes_of_membership(saved: State, ids: pd.Index, at: np.ndarray) -> list[str]:
     notes = []
-    if gone := saved.ids[~saved.ids.isin(ids)].tolist():
-        notes.append(f"Removed from the data, and so from the saved state: {listing(gone)}.")
+    # Counted, not named: these notes reach the ledger, and a sample may have been withdrawn.
+    if gone := int(np.sum(~saved.ids.isin(ids))):
+        notes.append(f"Removed from the data, and so from the state: {count(gone, 'sample')}.")
     if (np.diff(at[at >= 0]) < 0).any():
         notes.append("The samples were reordered since the state was saved, and matched by id.")
     return notes

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hdcov_dask.data.arrays import InMemory
 from hdcov_dask.data.labels import sample_table
 from hdcov_dask.data.location import Location, retrying
 from hdcov_dask.data.matrix import Data
@@ -48,7 +49,7 @@ def from_anndata(
     columns = {name: _column(obs[name]) for name in as_text(list(obs.attrs["column-order"]))}
     ids = _column(obs[obs.attrs["_index"]])
     index = var[var.attrs["_index"]]
-    names = source_of(index if hasattr(index, "shape") else index["values"])
+    names = source_of(index) if hasattr(index, "shape") else InMemory(np.asarray(_column(index)))
     if (len(ids), *names.shape) != source.shape:
         raise DataError(f"In {origin}, obs and var do not match the shape {source.shape}.")
     features = FeatureNames((Axis("var", source.shape[1], names),))

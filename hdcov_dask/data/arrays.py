@@ -70,8 +70,8 @@ def _fetch(part: Any) -> np.ndarray:
 class LazyVariable(Source):
     """An xarray Variable that indexes its file lazily, as those of NetCDF files do."""
 
-    def __init__(self, variable: Any, location: Location | None = None) -> None:
-        self.variable, self.location = variable, location
+    def __init__(self, variable: Any, name: object, location: Location | None) -> None:
+        self.variable, self.name, self.location = variable, name, location
         self.shape, self.dtype = variable.shape, variable.dtype
         stored = variable.encoding.get("preferred_chunks", {})
         self.chunks = tuple(min(stored.get(dim, 1), size) for dim, size in variable.sizes.items())
@@ -87,4 +87,4 @@ class LazyVariable(Source):
     def survey(self) -> Survey:
         if self.location is None:
             return Survey()
-        return Survey(identity=digest(self.location.stamp(), self.variable.dims))
+        return Survey(identity=digest(self.location.stamp(), self.name))

@@ -69,7 +69,7 @@ def resolve_groups(table: pd.DataFrame, compare: Sequence[Any] | None = None) ->
         labels.check_present(text, role)
         labels.check_distinct(names, role)
     else:
-        wanted = [compare] if isinstance(compare, str) else list(compare)
+        wanted = list(compare) if pd.api.types.is_list_like(compare) else [compare]
         names = [labels.find_level(value, names, role) for value in wanted]
         if len(set(names)) < max(len(names), 2):
             raise DataError(f"compare needs two or more different groups, not {listing(wanted)}.")

@@ -8,9 +8,16 @@ import numpy as np
 import pandas as pd
 
 from hdcov_dask.data.arrays import InMemory
-from hdcov_dask.data.labels import MISSING_TEXT, FrameIndex, match_name, sample_table
+from hdcov_dask.data.labels import MISSING_TEXT, PLACEHOLDER, FrameIndex, match_name, sample_table
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.names import Axis, FeatureNames, as_text, names_ids
+from hdcov_dask.data.names import (
+    Axis,
+    FeatureNames,
+    as_text,
+    label_like_features,
+    names_ids,
+    names_row_numbers,
+)
 from hdcov_dask.errors import DataError, listing, shorten, suggestion
 
 
@@ -31,7 +38,7 @@ def is_mostly_numeric(column: pd.Series, origin: object) -> bool:
     text = column.dropna().astype(str).str.strip()
     text = text[~text.isin(MISSING_TEXT)]
     words = pd.to_numeric(text, errors="coerce").isna()
-    if text.empty or words.mean() > 0.5:
+    if words.all() or (words & ~text.str.fullmatch(PLACEHOLDER)).mean() > 0.5:
         return False
     if words.any():
         at = int(words.to_numpy().argmax())
@@ -43,6 +50,19 @@ def is_mostly_numeric(column: pd.Series, origin: object) -> bool:
     return True
 
 
+def turned(frame: pd.DataFrame, id_column: str | None) -> pd.DataFrame:
+    """A frame with features in rows, the other way round. Its text columns only describe them."""
+    names = as_text(frame.columns.to_numpy())
+    text = [at for at, dtype in enumerate(frame.dtypes) if dtype.kind not in "iuf"]
+    for at in text:
+        is_mostly_numeric(frame.iloc[:, at], "a DataFrame")
+    if id_column is not None:
+        text.insert(0, find_column(id_column, names, "a DataFrame"))
+    if text and (id_column is not None or frame.index.dtype.kind == "i"):
+        frame = frame.set_axis(frame.iloc[:, text[0]])
+    return frame.iloc[:, np.delete(np.arange(len(names)), text)].T
+
+
 def from_frame(frame: pd.DataFrame, labels: Sequence[str], id_column: str | None) -> Data:
     origin, names = "a DataFrame", as_text(frame.columns.to_numpy())
     numeric = np.array([dtype.kind in "iuf" for dtype in frame.dtypes], bool)
@@ -50,7 +70,8 @@ def from_frame(frame: pd.DataFrame, labels: Sequence[str], id_column: str | None
     id_like = [at for at, name in enumerate(names) if names_ids(name) and (name or not at)]
     ids = None if id_column is None else find_column(id_column, names, origin)
     if ids is None and frame.index.dtype.kind == "i" and frame.index.name is None:
-        ids = next((at for at in id_like if frame.iloc[:, at].is_unique), None)
+        ranked = sorted(id_like, key=lambda at: names_row_numbers(names[at]))
+        ids = next((at for at in ranked if frame.iloc[:, at].is_unique), None)
     aside |= {at for at in id_like if frame.dtypes.iloc[at].kind != "f"}
     aside |= set() if ids is None else {ids}
     frame = frame.copy(deep=False)
@@ -72,12 +93,17 @@ def from_frame(frame: pd.DataFrame, labels: Sequence[str], id_column: str | None
     if not numeric.any() or frame.empty:
         raise DataError("The DataFrame has no rows or no numeric columns to test.")
     columns = {names[at]: frame.iloc[:, at] for at in np.flatnonzero(~numeric) if at != ids}
+    if isinstance(frame.index, pd.MultiIndex):
+        levels = frame.index.to_frame(index=False).rename(columns=str)
+        columns = {str(name): level for name, level in levels.items()} | columns
+    notes += label_like_features(name for name, used in zip(names, numeric, strict=True) if used)
     if ids is None:
         samples = sample_table(frame.index.to_numpy(), columns, str(frame.index.name or "sample"))
     else:
         samples = sample_table(frame.iloc[:, ids].to_numpy(), columns, names[ids])
         samples.attrs["frame_index"] = FrameIndex(samples.index.tolist(), frame.index)
-    samples.attrs["default_index"] = ids is None and isinstance(frame.index, pd.RangeIndex)
+    counts_rows = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
+    samples.attrs["default_index"] = ids is None and counts_rows
     features = frame if numeric.all() else frame.iloc[:, numeric]
     plain = all(isinstance(dtype, np.dtype) for dtype in set(features.dtypes))
     values = features.to_numpy() if plain else features.to_numpy(np.float64, na_value=np.nan)

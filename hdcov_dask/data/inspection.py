@@ -11,6 +11,7 @@ import pandas as pd
 from hdcov_dask.data import labels
 from hdcov_dask.data.design import MIN_GROUP
 from hdcov_dask.data.matrix import Data
+from hdcov_dask.data.names import label_like_features
 from hdcov_dask.errors import DataError, listing, shorten
 
 _CORNER, _LEVELS, _NAMES = (200, 2000), 12, 200_000
@@ -54,6 +55,7 @@ def _storage(data: Data) -> Iterator[str]:
         yield "The chunks run along whole rows, so each run stages a copy. Convert to avoid that."
     if p <= _NAMES:
         names = pd.Index(data.feature_names())
+        yield from (note for note in label_like_features(names) if note not in data.notes)
         if names.has_duplicates:
             yield f"Feature names are repeated: {listing(names[names.duplicated()].unique(), 3)}."
 

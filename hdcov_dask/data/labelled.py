@@ -101,7 +101,7 @@ def from_xarray(
     if array.chunks is not None:
         source = DaskArray(array.data)
     elif location is not None or "source" in array.encoding or "chunks" in array.encoding:
-        source = LazyVariable(array.variable, location)
+        source = LazyVariable(array.variable, array.name, location)
     else:
         source = InMemory(array.values)
     # Attributes are left only if the caller opened the file without decoding it.

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -16,8 +18,12 @@ MISSING_TEXT = frozenset(
 )
 
 
+# What instruments and other programs write where they have no number.
+PLACEHOLDER = re.compile(r"[-.?]+|[<>].*|n\.?[ad]\.?|lo[dq]|b[dq]l|#\w+[/!?].*", re.IGNORECASE)
+
+
 def fold(text: object) -> str:
-    return " ".join(str(text).split()).casefold()
+    return " ".join(normalize("NFKC", str(text)).split()).casefold()
 
 
 def match_name(name: str, names: Iterable[str]) -> str | None:
@@ -145,7 +151,7 @@ def label_text(values: pd.Series) -> pd.Series:
     def text(value: object) -> str | None:
         if isinstance(value, float | np.floating) and float(value).is_integer():
             return str(int(value))
-        word = as_text([value])[0]
+        word = normalize("NFC", as_text([value])[0])
         return word if word.strip() else None
 
     codes, levels = pd.factorize(values)

@@ -170,7 +170,8 @@ class Location:
         return {name[len(root) :].lstrip("/"): _stamp(info) for name, info in found.items()}
 
     def stamp(self) -> str:
-        return _stamp(retrying(lambda: self.fs.info(self.path)))
+        """Names this file as it is now."""
+        return f"{self}:{_stamp(retrying(lambda: self.fs.info(self.path)))}"
 
     def scrub(self, text: str) -> str:
         """Blank out of a third party's message anything that may be a secret."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdcov_dask.data import labels
-from hdcov_dask.data.names import FeatureNames, as_text
+from hdcov_dask.data.names import FeatureNames, as_text, label_like_features
 from hdcov_dask.data.reader import BadValue, Reader
 from hdcov_dask.data.source import Source
 from hdcov_dask.errors import DataError, listing, shorten
@@ -47,6 +47,8 @@ class Data:
     notes: tuple[str, ...] = ()
     logged: bool = False
     standardized: bool = False
+    # Whether missing values were filled in.
+    imputed: bool = False
     # Also used for a checkpoint or saved state at a URL.
     storage_options: Mapping[str, Any] | None = None
 
@@ -209,6 +211,11 @@ class Data:
         if self.shape[1] == 1:
             raise DataError(f"Without the column {shorten(found)}, no feature is left.")
         data = self.with_labels(**{found: values[:, 0].astype(np.float64)})
+        # The warning that it might be a label no longer applies to this column.
+        rest = label_like_features(other for other in names if other != found)
+        stale = label_like_features(names)
+        notes = [new for note in data.notes for new in (rest if note in stale else [note])]
+        data = replace(data, notes=tuple(notes))
         return data.take_features(np.delete(np.arange(self.shape[1]), at)).noting(
             f"The numeric column {shorten(found)} was taken as a label, not as a feature."
         )

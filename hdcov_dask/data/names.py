@@ -4,24 +4,47 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from hdcov_dask.data.source import Source, spans
+from hdcov_dask.errors import listing
 
 _ID_NAME = re.compile(
     r"(sample|subject|patient|participant|individual|specimen|donor|cell)s?[ ._-]?"
-    r"(name|no|number)?|(sample|subject|patient|donor|cell|case)id|(.*[ ._-])?id"
-    r"|iid|eid|barcode|index|row\.?names?|unnamed: 0|",
+    r"(name|no\.?|number|#)?|case[ ._-]?(no\.?|number|#)|"
+    r"(sample|subject|patient|donor|cell|case)id|(.*[ ._-])?id"
+    r"|[fie]id|barcode|index|row\.?names?|unnamed: 0|",
     re.IGNORECASE,
 )
 _FEATURE_NAME = re.compile(
     r"(ensembl[ ._-]?)?(feature|gene|probe|probe[ ._-]?set|transcript|protein|variant|snp|cpg"
-    r"|peak|metabolite)s?[ ._-]?(id|name|symbol)?|id_ref",
+    r"|peak|metabolite)s?[ ._-]?(id|name|symbol)?|id_ref|(hugo[ ._-]?)?symbol"
+    r"|entrez([ ._-]?gene)?[ ._-]?(id)?",
     re.IGNORECASE,
 )
+
+
+_ROW_NUMBERS = re.compile(r"|X|\.\.\.1|Unnamed: 0(\.\d)?")
+_LABEL_NAME = re.compile(
+    r"age|sex|gender|bmi|weight|height|date|time|year|batch|plate|site|visit|case|group|label"
+    r"|class|dose|status|phenotype|outcome|response",
+    re.IGNORECASE,
+)
+
+
+def names_row_numbers(column: str) -> bool:
+    return bool(_ROW_NUMBERS.fullmatch(column))
+
+
+def label_like_features(names: Iterable[str]) -> list[str]:
+    """A warning, if some features' names suggest that they are labels."""
+    found = list(filter(_LABEL_NAME.fullmatch, names))
+    advice = "Any that is a label must be named in labels= (--label)."
+    return [f"The numeric columns {listing(found)} are features. {advice}"] if found else []
 
 
 def names_ids(column: str) -> bool:
@@ -35,8 +58,9 @@ def names_features(column: str) -> bool:
 
 
 def as_text(values: Sequence[object] | np.ndarray) -> list[str]:
-    if isinstance(values, np.ndarray) and values.dtype.kind != "M":
-        values = values.tolist()
+    if isinstance(values, np.ndarray):
+        # Times are written alike whatever their stored unit.
+        values = pd.Index(values).tolist() if values.dtype.kind == "M" else values.tolist()
     return [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values]
 
 

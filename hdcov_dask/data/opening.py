@@ -19,12 +19,14 @@ from zarr.abc.store import Store
 from hdcov_dask.data import anndata, axes, labelled, store
 from hdcov_dask.data.arrays import DaskArray, InMemory, SparseInMemory
 from hdcov_dask.data.flat_file import open_npy
-from hdcov_dask.data.frames import from_frame
+from hdcov_dask.data.frames import from_frame, turned
 from hdcov_dask.data.genotypes import from_vcf
+from hdcov_dask.data.labels import match_name
 from hdcov_dask.data.location import Location, retrying
 from hdcov_dask.data.matrix import Data
+from hdcov_dask.data.names import as_text, names_row_numbers
 from hdcov_dask.data.tables.options import TableOptions
-from hdcov_dask.data.tables.sheet import join_sheet, read_sheet
+from hdcov_dask.data.tables.sheet import Sheet, join_sheet, read_sheet
 from hdcov_dask.data.tables.table import open_table
 from hdcov_dask.data.zarr_array import Guard, ZarrArray, location_of, store_at
 from hdcov_dask.errors import DataError
@@ -113,7 +115,7 @@ def open_source(
                 opened = _open_file(location, kind, options.variable, _axis(sample_dim, options))
         opened = replace(opened, storage_options=location.options)
     else:
-        opened = _open_object(data, sample_dim, options)
+        opened = _open_object(data, sample_dim, options, sheet)
     return opened if sheet is None else join_sheet(opened, sheet)
 
 
@@ -127,15 +129,50 @@ def _refuse_unused(what: str, **arguments: object) -> None:
             raise DataError(f"{name}={value!r} does not apply to {what}.")
 
 
-def _open_object(data: Any, sample_dim: str | int | None, options: TableOptions) -> Data:
+def _open_frame(frame: pd.DataFrame, options: TableOptions, sheet: Sheet | None) -> Data:
+    transposed, id_column, labels = options.transpose, options.id_column, list(options.labels)
+    if sheet is not None:
+        header = as_text(frame.columns.to_numpy())
+        labels = [
+            name for name in labels if match_name(name, header) or not match_name(name, sheet.text)
+        ]
+        if transposed is None and frame.columns.dtype.kind != "i":
+            transposed = sheet.lists(header) and not sheet.lists(as_text(frame.index.to_numpy()))
+        if (
+            id_column is None
+            and not transposed
+            and frame.index.dtype.kind == "i"
+            and not frame.index.name
+        ):
+            whole = (
+                name
+                for name, column in frame.items()
+                if column.dtype.kind != "f" and column.is_unique
+            )
+            keys = (
+                str(n)
+                for n in whole
+                if not names_row_numbers(str(n)) and sheet.lists(as_text(frame[n].to_numpy()))
+            )
+            id_column = next(keys, None)
+        labels += [
+            name for name in sheet.text if not transposed and name != id_column and name in header
+        ]
+    if transposed:
+        return from_frame(turned(frame, id_column), labels, None)
+    return from_frame(frame, labels, id_column)
+
+
+def _open_object(
+    data: Any, sample_dim: str | int | None, options: TableOptions, sheet: Sheet | None
+) -> Data:
     axis = _axis(sample_dim, options)
     if isinstance(data, Data):
         _refuse_unused("data that are already open", variable=options.variable, sample_dim=axis)
         return data
     if isinstance(data, pd.DataFrame):
         _refuse_unused("a DataFrame", variable=options.variable, sample_dim=sample_dim)
-        frame = data.T.infer_objects() if options.transpose else data
-        return from_frame(frame, options.labels, options.id_column)
+        return _open_frame(data, options, sheet)
     if isinstance(data, xr.Dataset | xr.DataArray):
         return labelled.from_xarray(data, options.variable, axis)
     if isinstance(data, zarr.Array | zarr.Group | Store):

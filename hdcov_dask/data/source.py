@@ -71,6 +71,10 @@ class Matrix(Derived):
         width = _without(base.chunks, sample_axis)[0] * math.prod(self.feature_shape[1:])
         self.chunks = (base.chunks[sample_axis], width)
 
+    def survey(self) -> Survey:
+        found = self.base.survey()
+        return Survey(found.notes, found.identity and digest(found.identity, self.axis))
+
     def read(self, box: Box) -> np.ndarray:
         rows, columns = box
         pieces = []

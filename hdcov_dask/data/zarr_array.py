@@ -92,7 +92,9 @@ class ZarrArray(Source):
         self.shape = array.shape if rows is None else (rows, *array.shape[1:])
         self.dtype = array.dtype
         self.file_shape = array.shards or array.chunks
-        self.chunks = tuple(map(min, self.file_shape, self.shape))
+        self.chunks = tuple(
+            max(min(pair), 1) for pair in zip(self.file_shape, self.shape, strict=True)
+        )
         self.remote = self.location is not None and not self.location.is_local
         self.compressed = bool(array.compressors)
         self.overhead = 2 * math.prod(self.file_shape) * self.dtype.itemsize
@@ -170,7 +172,10 @@ class ZarrArray(Source):
         if absent and self.complete:
             raise _lost(f"{self.path}/{absent[0]}")
         self.complete = not absent
-        identity = digest(self.shape, self.metadata.to_dict(), [files.get(key) for key in keys])
+        stamps = [files.get(key) for key in keys]
+        identity = digest(
+            str(self.location), self.path, self.shape, self.metadata.to_dict(), stamps
+        )
         if not absent:
             return Survey(identity=identity)
         note = (

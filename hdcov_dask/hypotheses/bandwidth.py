@@ -88,10 +88,10 @@ def estimate_bandwidth(  # type: ignore[misc]
     methods = inputs.check_methods(method, METHODS, calibration)
     data = ordered.ordered_data(data, "The bandwidth estimate")
     check_probability("delta", delta)
-    if not isinstance(theta, int | float) or not theta > 0:
+    if not isinstance(theta, int | float | np.number) or not theta > 0:
         raise DataError(f"theta must be a positive number, not {theta!r}.")
     if max_bandwidth is not None:
-        check_integer("max_bandwidth", max_bandwidth, 0, data.shape[1] - 2)
+        max_bandwidth = check_integer("max_bandwidth", max_bandwidth, 0, data.shape[1] - 2)
     chosen = ordered.check_orders(orders, data.shape[0]) if "adaptive" in methods else ()
     if "bickel-levina" in methods and data.shape[0] < 6:
         raise DataError("Method 'bickel-levina' needs at least 6 samples.")

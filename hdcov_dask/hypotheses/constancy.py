@@ -113,7 +113,7 @@ def constancy_test(  # type: ignore[misc]
         gram, unit = shared.obtain_gram(session, data, codes, finishing)
     # Ties are broken at random, from an order that owes nothing to the file's.
     order = canonical_order(gram.matrix, np.zeros(n, int) if codes is None else codes)
-    shuffled = resampling.generator().spawn(1)[0].permutation(order)
+    shuffled = resampling.apart(0).permutation(order)
     cuts = [_Cut.make(gram, unit, given, size, shuffled) for size in sizes]
 
     found = []
@@ -133,7 +133,7 @@ def constancy_test(  # type: ignore[misc]
             "slice_size": sizes,
         }
         arguments |= {"trend": None if categorical else degree, "n_points": n_points}
-        arguments |= results.resampling_arguments(finding, n_resamples, rng)
+        arguments |= results.resampling_arguments(finding, n_resamples, rng, seeded=True)
         warnings = _moving_mean(finding, categorical)
         found.append(
             results.make_result("constancy", name, finding, sums, session, arguments, warnings)
@@ -172,8 +172,17 @@ class _Cut:
         if not gram.matrix.any():
             raise no_variance(False)
         if response.levels is None:
-            shared.check_separation(gram.matrix, list(slices), "Take the trend out beforehand.")
+            shared.check_separation(
+                gram.matrix, list(slices), "Remove gross outliers, or the trend, beforehand.", True
+            )
         matrix, scale = shared.normalised(gram.matrix, slices.ravel())
+        if gram.imputed and response.levels is None:
+            centred, _ = remove_trend(matrix, response.values[slices.ravel()], 0)
+            if slice_mean_shift(centred, size) > _MOVING_MEAN:
+                raise DataError(
+                    "The mean moves with the response, so filling in the overall mean would pass "
+                    "for a change in covariance. Use missing='drop-features', or impute beforehand."
+                )
         return cls(gram, unit, response, size, shuffled, slices.ravel(), matrix, scale)
 
     def _detrended(
@@ -210,7 +219,7 @@ class _Cut:
             shared.normalised(self.gram.matrix, rows)[0], rows, degree
         )
         ranks = (np.argsort(self.response.values[rows], 0, kind="stable").argsort(0) + 1) / n
-        points = resampling.generator().spawn(2)[1].permutation(n)[: n_points or n // self.size]
+        points = resampling.apart(1).permutation(n)[: n_points or n // self.size]
         statistic = constancy.kernel_statistic(ranks, self.size, points)
 
         def statistics(orders: np.ndarray) -> np.ndarray:
@@ -245,8 +254,7 @@ class _Cut:
     def sums(self, whole: bool) -> shared.Sums:
         """Diagnostics within the slices, where the mean moves least."""
         codes = np.arange(len(self.kept)) // self.size
-        names = [f"slice {code + 1}" for code in range(codes[-1] + 1)]
-        sums = shared.of_gram(self.gram.take_samples(self.kept), self.unit, codes, names)
+        sums = shared.of_gram(self.gram.take_samples(self.kept), self.unit, codes)
         if whole:
             return replace(sums, diagnostics=replace(sums.diagnostics, n=len(self.shuffled)))
         return sums

@@ -14,7 +14,7 @@ from hdcov_dask.errors import DataError
 from hdcov_dask.inference.centring import double_centre
 from hdcov_dask.sweeps.budget import client_memory, size
 from hdcov_dask.sweeps.gram import GramSweep
-from hdcov_dask.sweeps.session import Prepared, Session
+from hdcov_dask.sweeps.session import Prepared, Session, check_range
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +36,8 @@ class Gram:
     origin: str
     preparation: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    imputed: bool = False
+    standardized: bool = False
     # The feature with the most variance, and its share of all.
     largest_feature: tuple[str, float] = ("", np.nan)
     # With saved state: each sample's fingerprint, and how many rows had to be computed.
@@ -84,9 +86,9 @@ def require_matrix(n: int, copies: int, what: str) -> None:
 
 def labelled(matrix: np.ndarray, data: Data, largest: np.ndarray | None = None) -> Gram:
     """``largest`` is a feature's scatter, its position, and the scatter of all."""
-    if not np.isfinite(np.diagonal(matrix)).all():
-        raise DataError("The values are too large to square. Rescale the data.")
+    check_range(max(matrix.max(), -matrix.min()))
     found = Gram(matrix, data.samples, data.shape[1], data.origin, data.preparation, data.notes)
+    found = replace(found, imputed=data.imputed, standardized=data.standardized)
     if largest is None or not largest[2] > 0:
         return found
     name = data.feature_names([int(largest[1])])[0]

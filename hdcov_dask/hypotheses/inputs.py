@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -67,9 +68,21 @@ def _without_copy_of(data: Data, name: str, column: pd.Series) -> Data:
 def grouped(data: Any, groups: Any, compare: Sequence[Any] | None) -> tuple[Data | Gram, Groups]:
     data, table = _with_values(data, groups, "groups")
     found = design.resolve_groups(table, compare)
+    if isinstance(data, Gram):
+        data = replace(data, notes=(*data.notes, *_pooling_notes(data, found)))
     if compare is not None:
         data = data.take_samples(found.kept, f"compare {', '.join(map(shorten, found.names))}")
     return data, found
+
+
+def _pooling_notes(gram: Gram, groups: Groups) -> Iterator[str]:
+    if gram.imputed:
+        yield (
+            "This Gram was filled with the means of all samples, which passes for covariance if "
+            "the groups' means differ. Pass the data to the test, to fill within each group."
+        )
+    if gram.standardized and len(groups.kept) < gram.shape[0]:
+        yield "This Gram was standardised over all its samples, not just the groups compared."
 
 
 def with_response(data: Any, response: Any) -> tuple[Data | Gram, Response]:

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, overload
 
+import numpy as np
+
 from hdcov_dask.errors import DataError
 from hdcov_dask.hypotheses import inputs, results
 from hdcov_dask.hypotheses.gram import require_matrix
-from hdcov_dask.hypotheses.sums import obtain_sums
+from hdcov_dask.hypotheses.sums import check_separation, obtain_sums
 from hdcov_dask.inference import proportionality
 from hdcov_dask.inference.permutation import Resampling
 from hdcov_dask.result import Result, Results
@@ -91,6 +93,9 @@ def proportionality_test(  # type: ignore[misc]
         finishing = (20.0 * n + 2 * n_resamples) * n**2
         sums = obtain_sums(session, data, design.codes, design.names, finishing=finishing)
     assert sums.matrix is not None
+    # The directions between ordinary samples matter here, and an outlier can drag a mean far off.
+    members = np.split(np.arange(n), design.sizes[:1])
+    check_separation(sums.matrix, members, "Check the data for grossly wrong values.")
 
     found, p = [], sums.data.shape[1]
     for name in methods:

@@ -71,10 +71,14 @@ def group_details(names: Sequence[str], sums: Sums) -> dict[str, Any]:
     }
 
 
-def resampling_arguments(finding: Finding, n_resamples: int, rng: Any) -> dict[str, Any]:
-    if "null_count" not in finding.details:
-        return {}
-    return {"n_resamples": n_resamples, "rng": rng if isinstance(rng, int | np.integer) else None}
+def resampling_arguments(
+    finding: Finding, n_resamples: int, rng: Any, seeded: bool = False
+) -> dict[str, Any]:
+    """``seeded`` says that the seed matters even without permutations."""
+    seed = {"rng": rng if isinstance(rng, int | np.integer) else None}
+    if "null_count" in finding.details:
+        return {"n_resamples": n_resamples} | seed
+    return seed if seeded else {}
 
 
 def pair_details(data: Data, leaders: np.ndarray, **columns: np.ndarray) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from hdcov_dask.errors import check_choice
+from hdcov_dask.errors import DataError, check_choice
 from hdcov_dask.hypotheses import inputs, results
 from hdcov_dask.hypotheses.sums import obtain_sums, wants_matrix
 from hdcov_dask.inference import sphericity
@@ -87,6 +87,8 @@ def identity_test(
 def _test(hypothesis: str, data: Any, calibration: str, session: Session) -> Result:
     check_choice("calibration", calibration, inputs.CALIBRATIONS)
     data = inputs.one_sample(data)
+    if hypothesis == "sphericity" and data.shape[1] < 2:
+        raise DataError("With one feature, any variance is spherical.")
     with session:
         sums = obtain_sums(session, data, None, collect=wants_matrix(data.shape, False))
     finish = sphericity.sphericity if hypothesis == "sphericity" else sphericity.identity

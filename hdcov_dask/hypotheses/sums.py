@@ -46,8 +46,10 @@ class TooFewDigits(DataError):
     """A shared Gram matrix cannot serve this test, though the data themselves may."""
 
 
-def check_separation(matrix: np.ndarray, groups: list[np.ndarray], remedy: str) -> None:
-    if mean_separation(matrix, groups) > _REFUSE:
+def check_separation(
+    matrix: np.ndarray, groups: list[np.ndarray], remedy: str, pooled: bool = False
+) -> None:
+    if mean_separation(matrix, groups, pooled) > _REFUSE:
         raise TooFewDigits(
             "Some samples have no variance among them, or lie over 100,000 standard deviations "
             f"from the rest, which leaves their Gram matrix too few digits. {remedy}"
@@ -87,7 +89,7 @@ def _check_variance(traces: Traces, rounding: np.ndarray | float, names: Sequenc
     flat = traces.trace <= rounding
     if flat.all():
         raise no_variance(len(flat) > 1)
-    if flat.any():
+    if flat.any() and names:
         name = shorten(names[int(flat.argmax())])
         raise DataError(f"Group {name} has no variance: its samples are all the same.")
 

@@ -84,13 +84,16 @@ def canonical_order(gram: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return np.lexsort((levels, codes))
 
 
-def mean_separation(gram: np.ndarray, groups: list[np.ndarray]) -> float:
-    """The factor by which distant means magnify rounding: squared offset over squared spread."""
-    worst, norms = 0.0, np.diagonal(gram)
-    for members in groups:
+def mean_separation(gram: np.ndarray, groups: list[np.ndarray], pooled: bool = False) -> float:
+    """The factor by which distant means magnify rounding: squared offset over squared spread.
+
+    With ``pooled``, the spread is the groups' mean, so that a flat one does not count.
+    """
+    (offsets, spreads), norms = np.zeros((2, len(groups))), np.diagonal(gram)
+    for at, members in enumerate(groups):
         own = norms[members]
         centre = members[np.argsort(own)[len(own) // 2]]
-        spread = np.quantile(own + norms[centre] - 2 * gram[centre, members], 0.75)
-        if norms[centre] > 0:
-            worst = max(worst, norms[centre] / spread if spread > 0 else np.inf)
-    return worst
+        offsets[at] = norms[centre]
+        spreads[at] = np.quantile(own + norms[centre] - 2 * gram[centre, members], 0.75)
+    ratios = offsets / np.maximum(spreads.mean() if pooled else spreads, 1e-20 * offsets + 1e-320)
+    return float(ratios.max(initial=0))

@@ -55,7 +55,8 @@ def of_norms(norms: np.ndarray, codes: np.ndarray, traces: Traces, ids: Any, p: 
     sizes, n = traces.sizes, len(norms)
     found = Diagnostics(n, p, int(sizes.min()))
     # Relative to each group's own scale: groups may differ without anything being wrong.
-    relative, shape = norms / traces.trace[codes], traces.squares / traces.trace**2
+    scale = np.maximum(traces.trace, 1e-12 * traces.trace.max())
+    relative, shape = norms / scale[codes], traces.squares / scale**2
     normal_variance = 2 * np.average(shape, weights=sizes - 3)
     if not normal_variance > 0:
         return found
@@ -85,7 +86,9 @@ def of_matrix(gram: np.ndarray, traces: Traces, ids: Any, p: int) -> Diagnostics
         found.spike_share = _largest_eigenvalue(hollow) ** 2 / np.vdot(hollow, hollow)
     del hollow
     norms = np.diagonal(gram)
-    same = np.triu(distances(gram) <= COINCIDENT * np.add.outer(norms, norms), 1)
+    apart = distances(gram)
+    rounding = np.minimum(COINCIDENT * np.add.outer(norms, norms), 1e-6 * np.median(apart[0]))
+    same = np.triu(apart <= rounding, 1)
     # A chain of copies is reported against its first member only.
     copies = np.flatnonzero(same.any(axis=0))[:_LISTED]
     found.duplicates = [(str(ids[same[:, at].argmax()]), str(ids[at])) for at in copies]

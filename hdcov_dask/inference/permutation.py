@@ -20,7 +20,7 @@ class Resampling:
     seed: Any
 
     def __post_init__(self) -> None:
-        check_integer("n_resamples", self.count, 1)
+        object.__setattr__(self, "count", check_integer("n_resamples", self.count, 1))
         try:
             self.generator()
         except (TypeError, ValueError):
@@ -28,6 +28,10 @@ class Resampling:
 
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)
+
+    def apart(self, purpose: int) -> np.random.Generator:
+        """A stream of its own. ``spawn`` would change the caller's seed, if it has state."""
+        return np.random.default_rng([purpose, int(self.generator().integers(2**62))])
 
     def null(
         self, statistics: Callable[[np.ndarray], np.ndarray], n: int, values_each: int

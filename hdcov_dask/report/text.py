@@ -62,14 +62,15 @@ def results_text(results: Results) -> str:
 
 def run_text(run: Run) -> str:
     if not run.new:
-        return "Nothing has changed since the last run: no tests were run."
+        return "\n".join(["Nothing has changed: no tests were run.", *note_lines(run.notes)])
     lines = [f"Ran {len(run.new)} of {len(run.entries)} tests."]
     lines += table_lines(wording.run_table(run.entries))
     notes: dict[str, list[str]] = {}
     for entry in (entry for entry in run.entries if entry["test"] in run.new):
         for note in [*entry.get("notes", ()), *entry.get("result", {}).get("notes", ())]:
             notes.setdefault(note, []).append(entry["test"])
-    return "\n".join(lines + note_lines(f"{', '.join(to)}: {note}" for note, to in notes.items()))
+    named = [f"{', '.join(tests)}: {note}" for note, tests in notes.items()]
+    return "\n".join(lines + note_lines(run.notes + named))
 
 
 def inspection_text(found: dict[str, Any]) -> str:

@@ -58,6 +58,8 @@ class Session:
         self.scratch: Scratch | None = None
         self.data: Data | None = None
         self.stages = 0
+        # Names the work in a checkpoint, where its sweeps may differ from one attempt to the next.
+        self.purpose: str | None = None
 
     def __enter__(self) -> Session:
         return self
@@ -130,6 +132,7 @@ class Session:
             data, reader, sums = self._handle_missing(data, reader, sums)
             if not sums["scatter"].any():
                 raise no_variance(codes is not None)
+            check_range(sums["scatter"].max())
             if centring:
                 reader, profile = centred(reader, sums, data.standardized, normalise=centre)
         self.data = data
@@ -166,7 +169,8 @@ class Session:
         if identity is None:
             identity = digest(self.fingerprints(data))
         selection = digest(reader.rows, reader.columns, data.logged, data.standardized)
-        arguments = digest(selection, self.missing, reader.codes, [s.signature() for s in sweeps])
+        work = self.purpose or [sweep.signature() for sweep in sweeps]
+        arguments = digest(selection, self.missing, reader.codes, work)
         self.checkpoint.bind(identity, arguments, self.budget)
 
     def fingerprints(self, data: Data) -> np.ndarray:
@@ -197,7 +201,7 @@ class Session:
                 f"{count(filled, 'missing value')} ({100 * filled / (n * p):.2g}% of all) were "
                 f"filled with their {whose}feature means, which shrinks the covariances."
             )
-            return data.noting(note), reader, sums
+            return replace(data, imputed=True).noting(note), reader, sums
         keep = np.flatnonzero(present == n)
         if not len(keep):
             raise DataError("Every feature has a missing value, so dropping them leaves none.")
@@ -210,7 +214,8 @@ class Session:
     def run(self, sweep: Sweep, *, saved: bool = True) -> Partial:
         checkpoint = self.checkpoint if saved else None
         self.stages += saved
-        stage = f"{self.stages}-{sweep.signature()[:16]}"
+        which = sweep.reader.rows, sweep.reader.columns, sweep.signature()
+        stage = f"{self.stages}-{digest(*which)[:16]}" if checkpoint else ""
         fold = checkpoint.load(stage) if checkpoint else Fold()
         resumed_at, batches = fold.done, Batches(sweep)
         advance = self.progress.start(sweep.title, batches.share_done(fold.done))
@@ -228,6 +233,12 @@ class Session:
         if checkpoint and fold.done > resumed_at:
             checkpoint.save(stage, fold, force=True)
         return total
+
+
+def check_range(largest_square: float) -> None:
+    if not np.isfinite(largest_square) or 0 < largest_square < 1e-280:
+        extreme = "small" if largest_square < 1 else "large"
+        raise DataError(f"The values are too {extreme} to square. Rescale the data.")
 
 
 def no_variance(within_groups: bool) -> DataError:

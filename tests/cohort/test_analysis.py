@@ -191,3 +191,21 @@ def test_text_stays_text_in_a_spreadsheet(analysis):
     hd.run_analysis(file)
     (row,) = csv.DictReader(io.StringIO(to_csv(hd.history(file).assign(statistic=-1.5))))
     assert (row["test"], row["statistic"]) == ("'=1+1;@x", "-1.5")
+
+
+def test_samples_that_a_test_does_not_see_spend_nothing(analysis, tmp_path, sweeps):
+    file = analysis(f'[looks]\nplanned_looks = 2\n{HOMOGENEITY}compare = ["A", "B"]')
+    hd.run_analysis(file)
+    hd.append(tmp_path / "cohort.zarr", COHORT.select(samples=[30]).with_labels(group=["C"]))
+    assert not hd.run_analysis(file).new
+    sweeps.clear()
+    file.write_text(file.read_text().replace("planned_looks = 2", "planned_looks = 9"))
+    run = hd.run_analysis(file)
+    assert (run.new, sweeps, run.entries[0]["threshold"]) == ([], [], 0.025)
+    assert "plan in [looks] has changed" in repr(run)
+
+
+def test_a_withdrawn_id_does_not_reach_the_ledger(analysis, tmp_path):
+    for steps in ("", '[prepare]\nexclude = ["s07"]\n'):
+        hd.run_analysis(analysis(steps + HOMOGENEITY))
+    assert "s07" not in (tmp_path / "a.hdcov/ledger/000002.json").read_text()

@@ -30,7 +30,7 @@ def assert_fresh(found, data):
         (FRAME[:24].assign(label="new"), 0, None),
         (edited(FRAME[:24], 0), 1, "1 sample have changed .* 's0'"),
         (edited(FRAME, 1, 20), 8, "'s1', 's20'"),
-        (FRAME[2:], 6, "Removed .* 's0', 's1'"),
+        (FRAME[2:], 6, "Removed .* 2 samples"),
         (FRAME[::-1], 6, "reordered"),
         (FRAME.iloc[:, ::-1], 30, "24 samples have changed"),
         (FRAME.iloc[:, 1:], 30, "other preparation"),
@@ -103,3 +103,10 @@ def test_a_kill_at_every_write(place):
         return killed
 
     assert every_write(attempt) >= 1
+
+
+def test_a_checkpoint_never_serves_other_rows(tmp_path):
+    for forgotten in (FRAME.index[:0], FRAME.index[:20], FRAME.index[:5]):
+        hd.gram(FRAME, tmp_path / "state", checkpoint=tmp_path / "saved")
+        hd.forget(tmp_path / "state", forgotten)
+        assert_fresh(hd.gram(FRAME, tmp_path / "state", checkpoint=tmp_path / "saved"), FRAME)

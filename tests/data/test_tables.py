@@ -191,3 +191,75 @@ def test_limits(tmp_path, monkeypatch):
         monkeypatch.setattr(options, limit, 5)
         with pytest.raises(hd.DataError, match=message):
             opened(tmp_path, CLEAN)
+
+
+SHEET = '"","sample","arm"\n"1","S1","a"\n"2","S2","b"\n'
+ROWS = {"S2": [3, 4], "S1": [1, 2]}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"","sample","g1","g2"\n"1","S2",3,4\n"2","S1",1,2\n',
+        ",Unnamed: 0,name,g1,g2\n0,0,S2,3,4\n1,1,S1,1,2\n",
+        "id,g1,g2\nS2,3,4\nS1,1,2\nTotal,4,6\nValues are in grams,,\n",
+        "FID IID PAT MAT SEX PHENOTYPE g1 g2\n7 S2 0 0 1 -9 3 4\n8 S1 0 0 2 -9 1 2\n",
+        "# counts\nGeneid\tChr\tStart\tLength\tS2\tS1\ng1\t1\t5\t70\t3\t1\ng2\t1\t9\t80\t4\t2\n",
+        "#1.2\n2\t2\nName\tDescription\tS2\tS1\ng1\tx\t3\t1\ng2\ty\t4\t2\n",
+        "Hugo_Symbol\tEntrez_Gene_Id\tS2\tS1\ng1\t11\t3\t1\ng2\t12\t4\t2\n__no_feature\t0\t9\t9\n",
+        '!Series_title\t"t"\n!Sample_title\t"u"\t"v"\n"ID_REF"\t"S2"\t"S1"\n"g1"\t3\t1\n"g2"\t4\t2\n!end\n',
+        "S2,S1,gene\n3,1,g1\n4,2,g2\n",
+        pd.DataFrame({"g1": [3, 1], "name": ["S2", "S1"], "g2": [4, 2]}),
+        pd.DataFrame({"gene": ["g1", "g2"], **ROWS}),
+    ],
+)
+def test_other_programs_tables_with_a_sheet_from_r(tmp_path, content):
+    (tmp_path / "sheet").write_text(SHEET)
+    read = (lambda c, **o: opened(tmp_path, c, **o)) if isinstance(content, str) else hd.open_data
+    data = read(content, samples=tmp_path / "sheet")
+    assert dict(zip(data.samples.index, data.to_numpy().tolist(), strict=True)) == ROWS
+    assert (data.feature_names(), data.samples["arm"].tolist()) == (["g1", "g2"], ["b", "a"])
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_numeric_ids_are_joined_by_value(tmp_path, form):
+    frame = pd.DataFrame(
+        {"g1": [0.5, 1.5, 2.5], "g2": 7.5}, pd.RangeIndex(103, 100, -1, name="code")
+    )
+    content = (
+        frame.reset_index().iloc[:, ::-1].to_csv(index=False)
+        if form == "csv"
+        else frame.to_parquet()
+    )
+    data = opened(
+        tmp_path, content, samples=pd.DataFrame({"key": [101, 102, 103], "arm": list("abc")})
+    )
+    assert (data.shape, data.samples["arm"].tolist()) == ((3, 2), list("cba"))
+
+
+def test_parquet_categories_and_index_levels_are_labels(tmp_path):
+    frame = FRAME[NAMES].assign(batch=[1, 2] * 4).set_index("batch", append=True)
+    assert opened(tmp_path, frame.to_parquet()).feature_names() == NAMES
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("id,a,b\nx,1,<LOD\ny,2,<LOD\nz,3,4\n", "'<LOD' in the numeric column 'b'"),
+        ("g1\tg2\tg3\nx\t1\t2\t\ny\t3\t4\t\n", "one name short"),
+        ("Hugo_Symbol,s1,s2\nTP53,1,2\nEGFR,3,4\n", "transpose"),
+    ],
+)
+def test_what_could_be_misread_is_refused(tmp_path, content, message):
+    with pytest.raises(hd.DataError, match=message):
+        opened(tmp_path, content)
+
+
+def test_doubts_become_notes(tmp_path):
+    notes = " ".join(opened(tmp_path, CLEAN.replace("g4", "Age").encode("cp1252")).notes)
+    assert "Windows-1252" in notes
+    assert "'Age' are features" in notes
+    assert (
+        opened(tmp_path, CLEAN.replace("Genève", "Gene\u0300ve", 2)).where(label="Genève").shape[0]
+        == 4
+    )

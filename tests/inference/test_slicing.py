@@ -58,3 +58,21 @@ def test_a_moving_mean_is_removed_or_reported(rng):
         in hd.constancy_test(noise + y[:, None], y, calibration="published").details["warning"]
     )
     assert "moving mean" in hd.constancy_test(noise + np.sin(4 * y)[:, None], y).details["warning"]
+
+
+def test_filling_in_a_mean_that_moves_is_refused(rng):
+    y, x = rng.standard_normal(60), rng.standard_normal((60, 300))
+    x[rng.random(x.shape) < 0.05] = np.nan
+    assert hd.constancy_test(x, y, missing="mean").n_features == 300
+    with pytest.raises(hd.DataError, match="overall mean"):
+        hd.constancy_test(x + y[:, None], y, missing="mean")
+
+
+def test_a_flat_slice_is_evidence_not_an_error(rng):
+    x = rng.poisson(2, (60, 30)) * (np.arange(60) >= 24)[:, None]
+    assert hd.constancy_test(hd.gram(x), np.arange(60), calibration="published").pvalue < 0.05
+
+
+def test_a_seed_sequence_is_not_used_up(rng):
+    x, y, seed = rng.standard_normal((40, 30)), np.arange(40.0) % 3, np.random.SeedSequence(1)
+    assert len({hd.constancy_test(x, y, rng=seed).statistic for _ in range(2)}) == 1

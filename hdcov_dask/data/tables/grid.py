@@ -25,6 +25,8 @@ class Grid(Protocol):
     head: list[list[str]]
     notes: list[str]
     decimal: str
+    # Columns whose stored type says that they are not features.
+    typed: set[int]
 
     def batches(self, aside: list[int]) -> Iterator[tuple[list[list[str]], np.ndarray]]:
         """For some rows at a time: the text of the columns set aside, and the others' numbers."""
@@ -49,11 +51,11 @@ def open_grid(location: Location, options: TableOptions) -> Iterator[Grid]:
 
 class TextGrid:
     def __init__(self, file: IO[bytes], workbook: bool, options: TableOptions, origin: Any) -> None:
-        self.origin, self.notes = origin, list[str]()
+        self.origin, self.notes, self.typed = origin, list[str](), set[int]()
         if workbook:
             records = read_worksheet(file, options.variable, origin, self.notes)
         else:
-            records = split_lines(read_lines(file, origin), origin)
+            records = split_lines(read_lines(file, origin, self.notes), origin)
         layout = find_header(records, options.header, origin)
         self.names, self.head, self.records = layout.names, layout.head, layout.records
         self.notes += layout.notes
@@ -82,6 +84,8 @@ class TextGrid:
     def _fits(self, record: Record) -> bool:
         """Drop trailing separators. False for a comment; any other width is an error."""
         width, wanted = record.width(), len(self.names)
+        if record.is_footnote() and wanted > 2:
+            return False
         if width > wanted and len(record.trimmed()) <= wanted:
             del record.cells[wanted:]
         elif width != wanted:

@@ -5,26 +5,20 @@ from __future__ import annotations
 import codecs
 import gzip
 import io
+import re
 from collections.abc import Iterator
 from typing import IO, Any
 
 from hdcov_dask.data.tables import options
 from hdcov_dask.errors import DataError
 
-_FALLBACK = "hdcov-windows-1252"
+_UNDECODED = re.compile("[\udc80-\udcff]")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-
-
-def _as_windows_1252(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("cp1252"), error.end
-
-
-codecs.register_error(_FALLBACK, _as_windows_1252)
 
 
 class _Unzipped(io.RawIOBase):
@@ -60,14 +54,14 @@ def _encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_lines(file: IO[bytes], origin: object) -> Iterator[tuple[int, str]]:
+def read_lines(file: IO[bytes], origin: object, notes: list[str]) -> Iterator[tuple[int, str]]:
     """Each line that is not blank, with its number and without its ending."""
     packed = file.read(2) == b"\x1f\x8b"
     file.seek(0)
     raw: Any = _Unzipped(file, origin) if packed else file
     stream = io.BufferedReader(raw, 2**20)
     encoding = _encoding(stream.peek(200))
-    errors = _FALLBACK if encoding == "utf-8-sig" else "strict"
+    errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
     text, number = io.TextIOWrapper(stream, encoding, errors), 0
     try:
         while line := text.readline(options.MAX_LINE + 1):
@@ -81,6 +75,10 @@ def read_lines(file: IO[bytes], origin: object) -> Iterator[tuple[int, str]]:
                 raise DataError(
                     f"{origin} is damaged or not a text table: line {number:,} has a NUL byte."
                 )
+            if not line.isascii() and _UNDECODED.search(line):
+                line = line.encode("utf-8", "surrogateescape").decode("cp1252")
+                note = f"{origin} is not UTF-8, and was read as Windows-1252."
+                notes += [note] * (note not in notes)
             if line := line.rstrip("\n\x1a"):
                 yield number, line
     except UnicodeError:

@@ -16,6 +16,7 @@ class ParquetGrid:
 
     def __init__(self, file: IO[bytes], origin: object) -> None:
         parquet = require("pyarrow.parquet", "formats", "Reading Parquet files")
+        self.arrow = require("pyarrow", "formats", "Reading Parquet files")
         self.file = parquet.ParquetFile(file, buffer_size=2**14, pre_buffer=False)
         self.origin, self.notes = origin, list[str]()
         schema = self.file.schema_arrow
@@ -24,18 +25,42 @@ class ParquetGrid:
             raise DataError(f"{origin} has more than the limit of {options.MAX_COLUMNS:,} columns.")
         # pandas stores its index last; a table's ids come first.
         index = (schema.pandas_metadata or {}).get("index_columns", [])
+        # A RangeIndex is stored as its ends alone.
+        self.range = next((item for item in index if isinstance(item, dict)), None)
+        if self.range and (self.range["name"], self.range["start"], self.range["step"]) == (
+            None,
+            0,
+            1,
+        ):
+            self.range = None
         front = [names.index(name) for name in index if isinstance(name, str)]
+        if self.range:
+            front, names = [len(names)], [*names, self.range["name"] or "id"]
         self.order = front + [at for at in range(len(names)) if at not in front]
         self.names = ["" if names[at] == "__index_level_0__" else names[at] for at in self.order]
-        first = next(self.file.iter_batches(max(min(300, 2**19 // len(names)), 4)), None)
+        first = next(self._batches(max(min(300, 2**19 // len(names)), 4)), None)
         if first is None:
             raise DataError(f"{origin} has no rows.")
-        self.head = _rows(first, self.order)
+        self.head, types = _rows(first, self.order), self.arrow.types
+        kinds = enumerate(first.schema.field(at).type for at in self.order)
+        # Text is left to be judged by its content, as in a CSV file.
+        self.typed = set(range(len(front))) | {
+            at for at, kind in kinds if types.is_dictionary(kind)
+        }
+
+    def _batches(self, rows: int) -> Iterator[Any]:
+        done = 0
+        for batch in self.file.iter_batches(rows):
+            if self.range:
+                ids = self.range["start"] + self.range["step"] * np.arange(done, done + len(batch))
+                batch = batch.append_column("index", self.arrow.array(ids))
+            done += len(batch)
+            yield batch
 
     def batches(self, aside: list[int]) -> Iterator[tuple[list[list[str]], np.ndarray]]:
         kept = np.delete(np.array(self.order), aside).tolist()
         done = 0
-        for batch in self.file.iter_batches(max(2**23 // len(self.names), 16)):
+        for batch in self._batches(max(2**23 // len(self.names), 16)):
             values = np.empty((len(kept), batch.num_rows))
             for row, at in zip(values, kept, strict=True):
                 row[:] = self._numbers(batch.column(at), batch.schema.field(at).name, done)

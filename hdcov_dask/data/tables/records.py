@@ -9,11 +9,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
 
-from hdcov_dask.data.names import names_ids
+from hdcov_dask.data.names import names_features, names_ids
 from hdcov_dask.data.tables import options
 from hdcov_dask.data.tables.numbers import is_number
 from hdcov_dask.errors import DataError, shorten
 
+_COMMENT = ("#", "!")
 _SEPARATORS = "\t;,|"
 _QUOTED = re.compile(r'(?<![^\n\t;,| "])"[^"]*"')
 # How much of a table is looked at to tell its layout.
@@ -55,7 +56,12 @@ class Record:
         return not rest and not any(cell.strip() for cell in self.cells)
 
     def is_comment(self) -> bool:
-        return self.split(1)[0].lstrip().startswith("#")
+        return self.split(1)[0].lstrip().startswith(_COMMENT)
+
+    def is_footnote(self) -> bool:
+        """A sentence alone on its row, or a line of GEO's."""
+        first = self.split(1)[0]
+        return first.startswith("!") or (len(first.split()) > 2 and len(self.trimmed()) == 1)
 
 
 def split_lines(lines: Iterator[Line], origin: object) -> Iterator[Record]:
@@ -99,7 +105,7 @@ def _record(number: int, text: str, separator: str, lines: Iterator[Line]) -> Re
 
 def _separator(lines: list[str]) -> str:
     """The one that splits the most lines alike; failing that, into the most numbers."""
-    lines = [line for line in lines if not line.startswith("#")] or lines
+    lines = [line for line in lines if not line.startswith(_COMMENT)] or lines
     # A quoted cell may hold separators and line breaks.
     lines = _QUOTED.sub("x", "\n".join(lines)).split("\n")
 
@@ -140,9 +146,13 @@ def find_header(records: Iterator[Record], header: bool | None, origin: object) 
     if not first:
         raise DataError(f"{origin} is empty.")
     rows = [record.trimmed() for record in first]
-    body = [row for row in rows if not row[0].startswith("#")] or rows
-    widths = Counter(len(row) for row in body[len(body) // 2 :])
-    width = max(widths, key=lambda size: (widths[size], size))
+    body = [
+        record for record in first if not (record.is_comment() or record.is_footnote())
+    ] or first
+    body = body[len(body) // 2 :]
+    widths = Counter(record.width() for record in body)
+    usual = max(widths, key=lambda size: (widths[size], size))
+    width = max(len(record.trimmed()) for record in body if record.width() == usual)
     at = _header_position(rows, width, has_header=header is not False)
     notes = [f"Skipped {at} line(s) above the table in {origin}."] if at else []
     if header is False:
@@ -151,6 +161,8 @@ def find_header(records: Iterator[Record], header: bool | None, origin: object) 
         names, at = rows[at], at + 1
         if at == len(rows):
             raise DataError(f"{origin} has a header but no rows.")
+        if header is None and len(names) == first[at - 1].width() == width == usual - 1:
+            _check_not_shifted(names, rows[at:], origin)
         if len(names) == width - 1:
             if names[0] and names_ids(names[0]):
                 raise DataError(f"The header of {origin} is one name short of its {width} columns.")
@@ -158,7 +170,13 @@ def find_header(records: Iterator[Record], header: bool | None, origin: object) 
         if header is None:
             _check_is_header(names, rows[at], origin)
         names[0] = names[0].removeprefix("#").strip()
-    head = [row for row in rows[at:] if len(row) > 1 or not row[0].startswith("#")]
+    head = [
+        row
+        for row, record in zip(rows[at:], first[at:], strict=True)
+        if not (record.is_footnote() or (len(row) == 1 and record.is_comment()))
+    ]
+    if not head:
+        raise DataError(f"{origin} has a header but no rows.")
     return Layout(names, head, chain(first[at:], records), first[0].separator, notes)
 
 
@@ -171,11 +189,12 @@ def _header_position(rows: list[list[str]], width: int, has_header: bool) -> int
         return sum(map(is_number, row[:200]))
 
     # "#1" is an id; "# made today" is a comment.
-    plain = [at for at, row in enumerate(rows) if not re.match(r"#(?!\d)", row[0])]
+    plain = [at for at, row in enumerate(rows) if not re.match(r"#(?!\d+$)|!", row[0])]
     at = next((at for at in plain if is_wide(rows[at]) or not has_header), 0)
     if not has_header:
         return at
-    if at and at - 1 not in plain and len(rows[at - 1]) == width and numbers(rows[at]):
+    above = rows[at - 1] if at and at - 1 not in plain else [""]
+    if above[0].startswith("#") and len(above) == width and numbers(rows[at]):
         return at - 1  # a header written as a comment
     # A title that happens to be one cell short is not R's header.
     following = rows[at + 1] if at + 1 < len(rows) else []
@@ -188,11 +207,23 @@ def _header_position(rows: list[list[str]], width: int, has_header: bool) -> int
     return at
 
 
+def _check_not_shifted(names: list[str], rows: list[list[str]], origin: object) -> None:
+    """Rows that end in an empty cell under a header that does not: a separator, or a column?"""
+    firsts = [row[0] for row in rows]
+    could_be_ids = len(set(firsts)) == len(firsts) and not all(map(is_number, firsts))
+    if could_be_ids and not (names_ids(names[0]) or names_features(names[0])):
+        raise DataError(
+            f"The rows of {origin} end in an empty cell that has no name. If {shorten(names[0])} "
+            "names the first column, say header=True (--header). If the header is one name "
+            "short, as R writes it, add a name for the ids."
+        )
+
+
 def _check_is_header(names: list[str], row: list[str], origin: object) -> None:
     """Names that are all numbers may be wavelengths, or the first sample."""
     under = [name for name, cell in zip(names[:200], row, strict=False) if is_number(cell)]
     numbers = [name for name in under if is_number(name)]
-    if 2 * len(numbers) <= len(under) or names_ids(names[0]):
+    if 2 * len(numbers) <= len(under) or names_ids(names[0]) or names_features(names[0]):
         return
 
     def is_ordered(cells: list[str]) -> bool:

@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from hdcov_dask.data.frames import find_column
-from hdcov_dask.data.labels import MISSING_TEXT, match_name
-from hdcov_dask.data.names import names_features, names_ids
+from hdcov_dask.data.labels import MISSING_TEXT, PLACEHOLDER, match_name
+from hdcov_dask.data.names import names_features, names_ids, names_row_numbers
 from hdcov_dask.data.tables.grid import Grid
 from hdcov_dask.data.tables.numbers import looks_numeric
 from hdcov_dask.data.tables.options import TableOptions
 from hdcov_dask.data.tables.sheet import Sheet
 from hdcov_dask.errors import DataError, shorten
+
+_PLINK = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
+_GCT = ["name", "description"]
+# Numeric columns that describe a feature, in tables with features in rows.
+_ANNOTATION = re.compile(r"chr(om(osome)?)?|start|end|stop|pos(ition)?|length|width", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -29,114 +35,145 @@ class Roles:
 
 
 def assign_roles(grid: Grid, options: TableOptions, sheet: Sheet | None, origin: object) -> Roles:
-    names = grid.names
-    text = _text_columns(grid)
-    id_like = [at for at, name in enumerate(names) if name and names_ids(name)]
-    named = {
+    names, columns = grid.names, _Columns(grid, sheet)
+    named = grid.typed | {
         find_column(name, names, origin)
         for name in options.labels
         if sheet is None or match_name(name, names) or not match_name(name, sheet.text)
     }
-    transposed = options.transpose
-    if transposed is None:
-        transposed = _is_transposed(grid, text, sheet, origin)
+    transposed = columns.are_samples(origin) if options.transpose is None else options.transpose
     ids: int | None
     if options.id_column is not None:
         ids = find_column(options.id_column, names, origin)
     elif transposed:
-        unnamed = options.header is False or (sheet and sheet.best_match(names[:1])[1])
-        ids = None if unnamed and 0 not in text else 0
+        ids = columns.feature_names(options.header is False)
     else:
-        ids = _id_column(grid, text, sheet, named, id_like)
-    if not transposed:
-        named |= {at for at in id_like if _is_numeric_id(grid, at)}
-        if sheet is not None:
-            shared = (match_name(name, names) for name in sheet.text)
-            named |= {names.index(name) for name in shared if name is not None}
+        ids = columns.sample_ids(named - grid.typed)
+    named |= columns.annotations() if transposed else columns.labels()
     named |= set() if ids is None else {ids}
-    return Roles(transposed, ids, sorted(named | text), sorted(text - named))
+    return Roles(transposed, ids, sorted(named | columns.text), sorted(columns.text - named))
 
 
-def _cells(grid: Grid, at: int) -> list[str]:
-    return [row[at] if at < len(row) else "" for row in grid.head]
+class _Columns:
+    """What the header, the first rows and the sample sheet suggest."""
 
+    def __init__(self, grid: Grid, sheet: Sheet | None) -> None:
+        self.grid, self.names, self.sheet = grid, grid.names, sheet
+        self.listed = set().union(*sheet.text.values()) if sheet else set()
 
-def _text_columns(grid: Grid) -> set[int]:
-    """Columns with more words than numbers in the first rows, and empty ones without a name."""
-    width = len(grid.names)
-    words, filled = np.zeros(width, int), np.zeros(width, int)
-    for row in grid.head:
-        cells = pd.Series(row[:width], dtype=object)
-        present = ~cells.isin(MISSING_TEXT).to_numpy()
-        doubtful = np.flatnonzero(present & pd.to_numeric(cells, errors="coerce").isna().to_numpy())
-        words[[at for at in doubtful.tolist() if not looks_numeric(row[at])]] += 1
-        filled[: len(cells)] += present
-    blank = {at for at in np.flatnonzero(filled == 0).tolist() if not grid.names[at]}
-    return set(np.flatnonzero(2 * words > filled).tolist()) | blank
+    def cells(self, at: int) -> list[str]:
+        return [row[at] if at < len(row) else "" for row in self.grid.head]
 
+    def is_whole(self, at: int) -> bool:
+        return all(re.fullmatch(r"\d*(\.0)?", cell) for cell in self.cells(at))
 
-def _is_transposed(grid: Grid, text: set[int], sheet: Sheet | None, origin: object) -> bool:
-    corner = grid.names[0]
-    across = down = False
-    if sheet is not None:
-        rows = len(next(iter(sheet.text.values())))
-        columns = set(grid.names) - {grid.names[at] for at in text}
-        across = 2 * sheet.best_match(columns)[1] > min(len(columns), rows)
-        down = 2 * sheet.best_match(set(_cells(grid, 0)))[1] > min(len(grid.head), rows)
-    if across and down and not names_features(corner):
-        if corner and names_ids(corner):
-            return False
-        reason = "The sheet's ids match both the header and the first column of"
-    elif not across and not down and names_features(corner) and _identifies(grid, 0, text):
-        reason = f"Going by its first column, {shorten(corner)}, features may be in the rows of"
-    else:
-        return across
-    raise DataError(
-        f"{reason} {origin}. Say which way round it is: transpose=True (--transpose) "
-        "if features are in rows, or transpose=False (--no-transpose)."
-    )
+    def is_unique(self, at: int) -> bool:
+        return len(set(self.cells(at))) == len(self.grid.head)
 
+    @cached_property
+    def text(self) -> set[int]:
+        """Those with more words than numbers, and empty ones without a name."""
+        width = len(self.names)
+        words, placeholders, filled = np.zeros((3, width), int)
+        for row in self.grid.head:
+            cells = pd.Series(row[:width], dtype=object)
+            present = ~cells.isin(MISSING_TEXT).to_numpy()
+            doubtful = present & pd.to_numeric(cells, errors="coerce").isna().to_numpy()
+            found = [at for at in np.flatnonzero(doubtful).tolist() if not looks_numeric(row[at])]
+            words[found] += 1
+            placeholders[[at for at in found if PLACEHOLDER.fullmatch(row[at])]] += 1
+            filled[: len(cells)] += present
+        # Beside any number, "<LOD" is a stray cell of a numeric column, however common.
+        words -= placeholders * (filled > words)
+        blank = {at for at in np.flatnonzero(filled == 0).tolist() if not self.names[at]}
+        return set(np.flatnonzero(2 * words > filled).tolist()) | blank | self.grid.typed
 
-def _identifies(grid: Grid, at: int, text: set[int]) -> bool:
-    cells = _cells(grid, at)
-    return at in text or (all(map(str.isdigit, cells)) and len(set(cells)) == len(cells))
+    @cached_property
+    def id_like(self) -> list[int]:
+        named = (at for at, name in enumerate(self.names) if name and names_ids(name))
+        return [at for at in named if at == 0 or at in self.text or self.is_whole(at)]
 
+    @cached_property
+    def row_numbers(self) -> set[int]:
+        """As R and pandas write them, in front; twice if the table was saved twice."""
+        front = [at for at, name in enumerate(self.names[:3]) if names_row_numbers(name)]
+        whole = [at for at in front if self.is_whole(at) and self.is_unique(at)]
+        return {at for at in whole if self.names[at] != "X" or self._counts_up(at)}
 
-def _is_numeric_id(grid: Grid, at: int) -> bool:
-    name = grid.names[at]
-    whole = all(re.fullmatch(r"\d*(\.0)?", cell) for cell in _cells(grid, at))
-    return bool(name) and names_ids(name) and whole
+    def _counts_up(self, at: int) -> bool:
+        numbers = [float(cell or "nan") for cell in self.cells(at)] if self.is_whole(at) else [0, 0]
+        return bool((np.diff(numbers) == 1).all())
 
+    def matches_sheet(self, at: int) -> bool:
+        return self.sheet is not None and self.is_unique(at) and self.sheet.lists(self.cells(at))
 
-def _id_column(
-    grid: Grid, text: set[int], sheet: Sheet | None, named: set[int], id_like: list[int]
-) -> int | None:
-    names = grid.names
-    candidates = [at for at in sorted({0, *id_like, *sorted(text)[:50]}) if at not in named]
-    if sheet is not None:
-        plausible = [at for at in candidates if at in text or at == 0 or names_ids(names[at])]
-        found = {at: sheet.best_match(set(_cells(grid, at)))[1] for at in plausible}
-        best = max(found, key=found.__getitem__, default=None)
-        if best is not None and 2 * found[best] > len(grid.head):
-            return best
-    by_name = [
-        at
-        for at in candidates
-        if names[at] and names_ids(names[at]) and (at in (0, *text) or _is_numeric_id(grid, at))
-    ]
-    unique = [at for at in by_name if len(set(_cells(grid, at))) == len(grid.head)]
-    first = _cells(grid, 0)
-    if unique or 0 in named:
-        return next(iter(unique), None)
-    if not names[0] and any(first):
-        return 0
-    if by_name:
-        return by_name[0]
-    if 0 in text:
-        # A few repeats make bad ids, which are reported; many make a label.
-        return 0 if len(set(first)) > 0.8 * len(first) else None
-    if not all(map(str.isdigit, first)):
-        return None
-    padded = any(re.match(r"0\d", cell) for cell in first)
-    counts_up = len(first) >= 8 and (np.diff([int(cell) for cell in first]) == 1).all()
-    return 0 if padded or counts_up else None
+    def are_samples(self, origin: object) -> bool:
+        corner, header = self.names[0], set(self.names) - {self.names[at] for at in self.text}
+        across = self.sheet is not None and self.sheet.lists(header)
+        down = any(map(self.matches_sheet, {0, *self.id_like}))
+        is_gct = [name.lower() for name in self.names[:2]] == _GCT
+        genes = (names_features(corner) or is_gct) and (0 in self.text or self.is_whole(0))
+        if across and down and not genes:
+            if corner and names_ids(corner):
+                return False
+            reason = "The sheet's ids match both the header and a column of"
+        elif genes and not across and not down:
+            reason = f"Going by its first column, {shorten(corner)}, features may be in the rows of"
+        else:
+            return across
+        raise DataError(
+            f"{reason} {origin}. Say which way round it is: transpose=True (--transpose) "
+            "if features are in rows, or transpose=False (--no-transpose)."
+        )
+
+    def feature_names(self, headless: bool) -> int | None:
+        """The first column, unless it is a sample's or only numbers the rows."""
+        is_sample = headless or self.names[0] in self.listed or not self.is_whole(0)
+        if (
+            0 in self.text
+            or not (is_sample or 0 in self.row_numbers)
+            or not (self.text or self.names[0])
+        ):
+            return 0
+        return min(self.text, default=None if is_sample else 0)
+
+    def annotations(self) -> set[int]:
+        described = (at for at, name in enumerate(self.names) if _ANNOTATION.fullmatch(name))
+        found = {*described, *self.id_like, *self.row_numbers}
+        return {at for at in found if self.names[at] not in self.listed or not self.names[at]}
+
+    def labels(self) -> set[int]:
+        shared = (match_name(name, self.names) for name in (self.sheet.text if self.sheet else ()))
+        found = {self.names.index(name) for name in shared if name is not None}
+        found |= set(range(len(_PLINK))) if self.names[: len(_PLINK)] == _PLINK else set()
+        return found | set(self.id_like) | self.row_numbers
+
+    def sample_ids(self, labels: set[int]) -> int | None:
+        """Row numbers come last: they match any sheet's, whichever samples these are."""
+        excluded = labels | self.row_numbers
+        # The first row's cells are enough to rule most columns out.
+        in_sheet = [at for at, cell in enumerate(self.grid.head[0]) if cell in self.listed]
+        by_name = sorted(self.id_like, key=lambda at: self.names[at] == "FID")
+        for at in (*by_name, *sorted(self.text), *in_sheet[:1000]):
+            if at not in excluded and self.matches_sheet(at):
+                return at
+        first = min(set(range(len(self.names))) - self.row_numbers, default=0)
+        unnamed = (
+            [first]
+            if not self.names[first] and first in self.text and any(self.cells(first))
+            else []
+        )
+        candidates = [at for at in (*by_name, *unnamed) if at not in excluded]
+        if candidates:
+            return next(filter(self.is_unique, candidates), candidates[0])
+        if first not in excluded and self._could_be_ids(first):
+            return first
+        return min(self.row_numbers, default=None)
+
+    def _could_be_ids(self, at: int) -> bool:
+        cells = self.cells(at)
+        if at in self.text:
+            # A few repeats make bad ids, which are reported; many make a label.
+            return len(set(cells)) > 0.8 * len(cells)
+        padded = self.is_whole(at) and any(re.match(r"0\d", cell) for cell in cells)
+        return padded or (len(cells) >= 8 and self._counts_up(at))

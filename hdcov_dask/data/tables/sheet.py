@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from hdcov_dask.data.labels import are_positions, check_unique, label_text, match_name, sample_table
+from hdcov_dask.data.labels import check_unique, has_ids, label_text, match_name, sample_table
 from hdcov_dask.data.location import Location
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.names import names_ids
+from hdcov_dask.data.names import names_ids, names_row_numbers
 from hdcov_dask.data.tables.grid import open_grid
 from hdcov_dask.data.tables.numbers import typed_labels
 from hdcov_dask.data.tables.options import TableOptions
@@ -26,10 +27,32 @@ class Sheet:
     values: dict[str, Any]
     origin: str
 
+    @property
+    def n_rows(self) -> int:
+        return len(next(iter(self.text.values())))
+
+    @cached_property
+    def id_columns(self) -> list[str]:
+        """The likeliest first. Row numbers count only if nothing else could be the ids."""
+        numbering = [
+            name
+            for name, text in self.text.items()
+            if names_row_numbers(name) and text.str.isdigit().all()
+        ]
+        others = sorted(
+            (name for name in self.text if name not in numbering),
+            key=lambda name: not names_ids(name),
+        )
+        return others if any(map(names_ids, others)) else others + numbering
+
+    def lists(self, ids: Collection[str]) -> bool:
+        """Whether most of these are the sheet's ids, or most of the sheet's are among them."""
+        return 2 * self.best_match(set(ids))[1] > min(len(ids), self.n_rows)
+
     def best_match(self, ids: Collection[str]) -> tuple[str, int]:
         """The column that holds the most of these ids, and how many."""
-        found = {name: len(set(text).intersection(ids)) for name, text in self.text.items()}
-        name = max(found, key=lambda name: (found[name], names_ids(name)))
+        found = {name: len(set(self.text[name]).intersection(ids)) for name in self.id_columns}
+        name = max(found, key=found.__getitem__)
         return name, found[name]
 
 
@@ -65,7 +88,7 @@ def read_sheet(sheet: Any, storage_options: Mapping[str, Any] | None) -> Sheet:
 
 def join_sheet(data: Data, sheet: Sheet) -> Data:
     ids = data.samples.index
-    if are_positions(data.samples):
+    if not has_ids(data.samples):
         return _join_in_order(data, sheet)
     key, _ = sheet.best_match(set(ids))
     given = sheet.text[key]
@@ -75,11 +98,12 @@ def join_sheet(data: Data, sheet: Sheet) -> Data:
     if (positions < 0).any():
         raise DataError(
             f"{sheet.origin} has no row for {listing(ids[positions < 0].tolist())}. "
-            f"Its column {shorten(key)} begins {listing(given[:3].tolist())}."
+            f"Its column {shorten(key)} begins {listing(given[:3].tolist())}. Leave out "
+            "columns that are not samples with labels= (--label)."
         )
     samples = data.samples.copy()
     for name, values in sheet.values.items():
-        if name == key:
+        if name == key or name not in sheet.id_columns:
             continue
         column = pd.Series(values[positions], ids)
         if (same := match_name(name, samples.columns)) is not None:
@@ -101,8 +125,8 @@ def join_sheet(data: Data, sheet: Sheet) -> Data:
 
 
 def _join_in_order(data: Data, sheet: Sheet) -> Data:
-    key = next(filter(names_ids, sheet.text), None)
-    n, rows = data.shape[0], len(next(iter(sheet.text.values())))
+    key = next(filter(names_ids, sheet.id_columns), None)
+    n, rows = data.shape[0], sheet.n_rows
     if rows != n:
         raise DataError(
             f"The data have no sample ids, so {sheet.origin} needs a row for each of their "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,7 +14,7 @@ from hdcov_dask.data.frames import is_mostly_numeric
 from hdcov_dask.data.labels import check_unique, sample_table
 from hdcov_dask.data.location import Location
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.names import Axis, FeatureNames
+from hdcov_dask.data.names import Axis, FeatureNames, label_like_features
 from hdcov_dask.data.scratch import Scratch
 from hdcov_dask.data.source import Matrix, Source, Survey, digest
 from hdcov_dask.data.tables.grid import open_grid
@@ -24,6 +25,16 @@ from hdcov_dask.data.tables.sheet import Sheet, distinct_names
 from hdcov_dask.errors import DataError, count, listing, shorten
 
 IN_MEMORY_BYTES = 2**26
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average|median|__\w+", re.IGNORECASE)
+
+
+class Parsed(InMemory):
+    def __init__(self, values: np.ndarray, identity: str) -> None:
+        super().__init__(values)
+        self.identity = identity
+
+    def survey(self) -> Survey:
+        return Survey(identity=self.identity)
 
 
 class Spool(FlatFile):
@@ -47,7 +58,7 @@ def _collect(batches: Iterator[np.ndarray], identity: str, origin: object) -> So
     else:
         if not held:
             raise DataError(f"{origin} has a header but no rows.")
-        return InMemory(np.concatenate(held))
+        return Parsed(np.concatenate(held), identity)
     scratch, width = Scratch(), held[0].shape[1]
     with (scratch.path / "values").open("wb") as file:
         while held:
@@ -106,4 +117,17 @@ def open_table(location: Location, options: TableOptions, sheet: Sheet | None) -
         raise DataError(f"Sample {samples.index.tolist().index('') + 1:,} of {location} has no id.")
     check_unique(samples.index, str(location))
     axis = Axis("feature", source.shape[1], None if features is None else InMemory(features))
-    return Data.over(source, samples, FeatureNames((axis,)), location, [*grid.notes, note])
+    notes = [*grid.notes, *([] if roles.transposed else label_like_features(column_names)), note]
+    data = Data.over(source, samples, FeatureNames((axis,)), location, notes)
+    return data if row_names is None else _without_summaries(data, row_names, roles.transposed)
+
+
+def _without_summaries(data: Data, row_names: np.ndarray, transposed: bool) -> Data:
+    """Drop a spreadsheet's totals, and HTSeq's counters, from the end of the table."""
+    end = len(row_names)
+    while end > 1 and _SUMMARY.fullmatch(row_names[end - 1]):
+        end -= 1
+    if end == len(row_names):
+        return data
+    kept = data.take_features(range(end)) if transposed else data.take_samples(range(end))
+    return kept.noting(f"The closing rows {listing(row_names[end:].tolist())} were left out.")
