@@ -59,6 +59,8 @@ def names_features(column: str) -> bool:
 
 def as_text(values: Sequence[object] | np.ndarray) -> list[str]:
     if isinstance(values, np.ndarray):
+        if values.dtype == np.float32:  # 0.1, not 0.10000000149
+            values = values.astype(str)
         # Times are written alike whatever their stored unit.
         values = pd.Index(values).tolist() if values.dtype.kind == "M" else values.tolist()
     return [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values]

@@ -24,7 +24,7 @@ from hdcov_dask.data.genotypes import from_vcf
 from hdcov_dask.data.labels import match_name
 from hdcov_dask.data.location import Location, retrying
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.names import as_text, names_row_numbers
+from hdcov_dask.data.names import as_text, names_features, names_row_numbers
 from hdcov_dask.data.tables.options import TableOptions
 from hdcov_dask.data.tables.sheet import Sheet, join_sheet, read_sheet
 from hdcov_dask.data.tables.table import open_table
@@ -158,6 +158,14 @@ def _open_frame(frame: pd.DataFrame, options: TableOptions, sheet: Sheet | None)
         labels += [
             name for name in sheet.text if not transposed and name != id_column and name in header
         ]
+    if transposed is None and len(frame.columns):
+        by_index, first = frame.index.dtype.kind != "i", frame.iloc[:, 0]
+        rows = str(frame.index.name if by_index else first.name)
+        if names_features(rows) and (by_index or first.dtype.kind not in "iuf"):
+            raise DataError(
+                f"The DataFrame's rows are named by {rows!r}. If they are features, use "
+                "open_data(frame, transpose=True); if they are samples, transpose=False."
+            )
     if transposed:
         return from_frame(turned(frame, id_column), labels, None)
     return from_frame(frame, labels, id_column)

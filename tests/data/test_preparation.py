@@ -88,6 +88,13 @@ def test_selections():
             data.select(features=wanted)
 
 
+def test_a_dataframe_with_genes_in_rows_asks():
+    genes = FRAME[NAMES].T.rename_axis("gene")
+    with pytest.raises(hd.DataError, match="transpose=True"):
+        hd.open_data(genes)
+    np.testing.assert_array_equal(hd.open_data(genes.reset_index(), transpose=True).to_numpy(), X)
+
+
 def test_a_stray_word_in_a_dataframe_is_an_error():
     frame = FRAME.astype({"g4": object})
     frame.loc["s5", "g4"] = "low"

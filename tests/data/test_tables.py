@@ -238,7 +238,11 @@ def test_numeric_ids_are_joined_by_value(tmp_path, form):
 
 
 def test_parquet_categories_and_index_levels_are_labels(tmp_path):
-    frame = FRAME[NAMES].assign(batch=[1, 2] * 4).set_index("batch", append=True)
+    frame = (
+        FRAME[NAMES]
+        .assign(run=[1, 2] * 4, kind=pd.Categorical([3, 4] * 4))
+        .set_index("run", append=True)
+    )
     assert opened(tmp_path, frame.to_parquet()).feature_names() == NAMES
 
 

@@ -43,9 +43,13 @@ class ParquetGrid:
             raise DataError(f"{origin} has no rows.")
         self.head, types = _rows(first, self.order), self.arrow.types
         kinds = enumerate(first.schema.field(at).type for at in self.order)
+        described = (schema.pandas_metadata or {}).get("columns", [])
+        categories = {
+            c.get("field_name") for c in described if c.get("pandas_type") == "categorical"
+        }
         # Text is left to be judged by its content, as in a CSV file.
         self.typed = set(range(len(front))) | {
-            at for at, kind in kinds if types.is_dictionary(kind)
+            at for at, kind in kinds if types.is_dictionary(kind) or self.names[at] in categories
         }
 
     def _batches(self, rows: int) -> Iterator[Any]:
