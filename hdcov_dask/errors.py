@@ -14,6 +14,10 @@ class DataError(ValueError):
     """The data or an argument cannot be used. The message names the cause."""
 
 
+class NewerFormat(DataError):
+    """Something was stored by a later release."""
+
+
 class Busy(DataError):
     """Another process is writing to the same place."""
 
@@ -69,7 +73,7 @@ def check_version(found: object, supported: int, what: str) -> None:
     if not isinstance(found, int) or found < 1:
         raise DataError(f"{what} is damaged: it has no format version.")
     if found > supported:
-        raise DataError(
+        raise NewerFormat(
             f"{what} has format version {found}, and this release reads up to {supported}. "
             "Upgrade hdcov-dask."
         )

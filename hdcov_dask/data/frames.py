@@ -50,19 +50,6 @@ def is_mostly_numeric(column: pd.Series, origin: object) -> bool:
     return True
 
 
-def turned(frame: pd.DataFrame, id_column: str | None) -> pd.DataFrame:
-    """A frame with features in rows, the other way round. Its text columns only describe them."""
-    names = as_text(frame.columns.to_numpy())
-    text = [at for at, dtype in enumerate(frame.dtypes) if dtype.kind not in "iuf"]
-    for at in text:
-        is_mostly_numeric(frame.iloc[:, at], "a DataFrame")
-    if id_column is not None:
-        text.insert(0, find_column(id_column, names, "a DataFrame"))
-    if text and (id_column is not None or frame.index.dtype.kind == "i"):
-        frame = frame.set_axis(frame.iloc[:, text[0]])
-    return frame.iloc[:, np.delete(np.arange(len(names)), text)].T
-
-
 def from_frame(frame: pd.DataFrame, labels: Sequence[str], id_column: str | None) -> Data:
     origin, names = "a DataFrame", as_text(frame.columns.to_numpy())
     numeric = np.array([dtype.kind in "iuf" for dtype in frame.dtypes], bool)

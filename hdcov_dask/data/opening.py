@@ -19,12 +19,10 @@ from zarr.abc.store import Store
 from hdcov_dask.data import anndata, axes, labelled, store
 from hdcov_dask.data.arrays import DaskArray, InMemory, SparseInMemory
 from hdcov_dask.data.flat_file import open_npy
-from hdcov_dask.data.frames import from_frame, turned
 from hdcov_dask.data.genotypes import from_vcf
-from hdcov_dask.data.labels import match_name
 from hdcov_dask.data.location import Location, retrying
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.names import as_text, names_features, names_row_numbers
+from hdcov_dask.data.tables.frame import open_frame
 from hdcov_dask.data.tables.options import TableOptions
 from hdcov_dask.data.tables.sheet import Sheet, join_sheet, read_sheet
 from hdcov_dask.data.tables.table import open_table
@@ -129,48 +127,6 @@ def _refuse_unused(what: str, **arguments: object) -> None:
             raise DataError(f"{name}={value!r} does not apply to {what}.")
 
 
-def _open_frame(frame: pd.DataFrame, options: TableOptions, sheet: Sheet | None) -> Data:
-    transposed, id_column, labels = options.transpose, options.id_column, list(options.labels)
-    if sheet is not None:
-        header = as_text(frame.columns.to_numpy())
-        labels = [
-            name for name in labels if match_name(name, header) or not match_name(name, sheet.text)
-        ]
-        if transposed is None and frame.columns.dtype.kind != "i":
-            transposed = sheet.lists(header) and not sheet.lists(as_text(frame.index.to_numpy()))
-        if (
-            id_column is None
-            and not transposed
-            and frame.index.dtype.kind == "i"
-            and not frame.index.name
-        ):
-            whole = (
-                name
-                for name, column in frame.items()
-                if column.dtype.kind != "f" and column.is_unique
-            )
-            keys = (
-                str(n)
-                for n in whole
-                if not names_row_numbers(str(n)) and sheet.lists(as_text(frame[n].to_numpy()))
-            )
-            id_column = next(keys, None)
-        labels += [
-            name for name in sheet.text if not transposed and name != id_column and name in header
-        ]
-    if transposed is None and len(frame.columns):
-        by_index, first = frame.index.dtype.kind != "i", frame.iloc[:, 0]
-        rows = str(frame.index.name if by_index else first.name)
-        if names_features(rows) and (by_index or first.dtype.kind not in "iuf"):
-            raise DataError(
-                f"The DataFrame's rows are named by {rows!r}. If they are features, use "
-                "open_data(frame, transpose=True); if they are samples, transpose=False."
-            )
-    if transposed:
-        return from_frame(turned(frame, id_column), labels, None)
-    return from_frame(frame, labels, id_column)
-
-
 def _open_object(
     data: Any, sample_dim: str | int | None, options: TableOptions, sheet: Sheet | None
 ) -> Data:
@@ -180,7 +136,7 @@ def _open_object(
         return data
     if isinstance(data, pd.DataFrame):
         _refuse_unused("a DataFrame", variable=options.variable, sample_dim=sample_dim)
-        return _open_frame(data, options, sheet)
+        return open_frame(data, options, sheet)
     if isinstance(data, xr.Dataset | xr.DataArray):
         return labelled.from_xarray(data, options.variable, axis)
     if isinstance(data, zarr.Array | zarr.Group | Store):

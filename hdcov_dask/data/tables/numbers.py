@@ -6,6 +6,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -94,4 +95,6 @@ def typed_labels(cells: list[str], decimal: str) -> np.ndarray:
         distinct = len(np.unique(values[~np.isnan(values)]))
         if distinct == len(spellings) or distinct > len(cells) / 4:
             return values
-    return np.array([None if cell in MISSING_TEXT else cell for cell in cells], object)
+    return np.array(
+        [None if cell in MISSING_TEXT else normalize("NFC", cell) for cell in cells], object
+    )

@@ -1,0 +1,146 @@
+"""The cohort as one run finds it: whether it has changed, and the sweep that tests share."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdcov_dask.cohort.ledger import Ledger, Record
+from hdcov_dask.cohort.specification import Analysis, Test
+from hdcov_dask.data import design, labels
+from hdcov_dask.data.matrix import Data
+from hdcov_dask.data.opening import open_data
+from hdcov_dask.data.preparation import prepared
+from hdcov_dask.data.source import digest
+from hdcov_dask.errors import DataError, NewerFormat
+from hdcov_dask.hypotheses.gram import Gram, gram
+from hdcov_dask.hypotheses.homogeneity import MAXIMUM_METHODS
+from hdcov_dask.sweeps.cluster import connect
+from hdcov_dask.sweeps.session import Session
+
+_FROM_GRAM = ("homogeneity", "proportionality", "constancy", "sphericity", "identity")
+
+
+class Snapshot:
+    """Everything that reads values is lazy, so that an unchanged cohort is never read."""
+
+    def __init__(
+        self, analysis: Analysis, ledger: Ledger, stack: ExitStack, client: Any, progress: Any
+    ) -> None:
+        self.analysis, self.ledger, self.stack = analysis, ledger, stack
+        self.given_client, self.progress = client, progress
+        self.data = _open(analysis)
+        identity = self.data.source.survey().identity
+        self.stamp = identity and digest(identity, self.data.rows, self.data.columns)
+        # Keys already worked out for the whole cohort, so that an unchanged one is not read.
+        self.keys = {k: v for record in ledger.records for k, v in record["keys"].items()}
+        self.known_keys, self.used_keys = set(self.keys), dict[str, str]()
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """The cluster starts only when there is work for it."""
+        client = self.given_client or self.stack.enter_context(connect(**self.analysis.cluster))
+        shared = {"memory": self.analysis.memory, "missing": self.analysis.missing}
+        return shared | {"client": client, "progress": self.progress}
+
+    def shares_gram(self, test: Test) -> bool:
+        """Filling by group, or standardising some groups only, gives a test data of its own."""
+        own = self.analysis.missing != "raise" or self.data.standardized
+        by_group = self.analysis.missing == "mean" and bool(test.columns)
+        return (
+            test.hypothesis in _FROM_GRAM
+            and test.arguments.get("method") not in MAXIMUM_METHODS
+            and not (by_group or (own and "compare" in test.arguments))
+        )
+
+    @cached_property
+    def gram(self) -> Gram | None:
+        """None if it cannot be had: each test then meets the cause, or avoids it, by itself."""
+        if any(map(self.shares_gram, self.analysis.tests)):
+            options = self.options | {"checkpoint": self.checkpoint("gram", self._state_stamp())}
+            try:
+                return gram(self.data, self.analysis.folder / "state", **options)
+            except DataError as error:
+                if isinstance(error, NewerFormat):
+                    raise
+        return None
+
+    def _state_stamp(self) -> dict[str, str]:
+        return (self.analysis.folder / "state").files()
+
+    def checkpoint(self, *purpose: Any) -> Any:
+        settings = self.analysis.preparation, self.analysis.missing, self.analysis.memory
+        name = digest(self.stamp, settings, purpose)
+        return self.analysis.folder / "checkpoints" / name if self.stamp else None
+
+    @cached_property
+    def known_stamp(self) -> Record | None:
+        """An earlier record of storage that has not been touched since."""
+        same = (r for r in self.ledger.records if self.stamp and r["stamp"] == self.stamp)
+        return next((r for r in same if r["ids"] == self.ids), None)
+
+    @cached_property
+    def ids(self) -> str:
+        return digest(self.data.samples.index.tolist())
+
+    @cached_property
+    def prints(self) -> pd.Series:
+        """Each sample's values as stored, in the order of the ids."""
+        altered = self.data.logged or self.data.standardized or self.analysis.missing != "raise"
+        prints = self.gram.fingerprints if not altered and self.gram else None
+        if prints is None:
+            with Session(**self.options) as session:
+                prints = session.fingerprints(self.data)
+        return pd.Series(prints, self.data.samples.index).sort_index(kind="stable")
+
+    @cached_property
+    def fingerprint(self) -> str:
+        if self.known_stamp:
+            return self.known_stamp["fingerprint"]
+        return digest(self.prints.index.tolist(), self.prints.to_numpy())
+
+    def key(self, test: Test) -> tuple[str, int]:
+        """A digest of the samples, values and labels that a test sees, and the samples' count."""
+        samples = self.data.samples.sort_index(kind="stable")
+        kept, used = np.arange(len(samples)), list[Any]()
+        if "groups" in test.arguments:
+            table = design.per_sample(test.columns, samples, "groups")
+            groups = design.resolve_groups(table, test.arguments.get("compare"))
+            # Who is with whom, whatever the groups are called.
+            kept, used = groups.kept, pd.factorize(groups.codes)[0].tolist()
+        else:
+            used = [
+                labels.label_text(labels.column(samples, name)).tolist() for name in test.columns
+            ]
+        whole = digest(self.fingerprint, kept, used)
+        if whole not in self.keys:
+            seen = self.prints.iloc[kept]
+            self.keys[whole] = digest(seen.index.tolist(), seen.to_numpy(), used)
+        self.used_keys[whole] = self.keys[whole]
+        return self.keys[whole], len(kept)
+
+    @property
+    def learnt_something(self) -> bool:
+        """Whether a record without results would spare the next run from reading the data."""
+        is_new = not self.known_stamp or not self.known_keys.issuperset(self.used_keys)
+        return bool(self.stamp) and is_new
+
+    def description(self) -> Record:
+        """The ledger's fields about the data."""
+        n, p = self.data.shape
+        sizes = {"source": self.data.origin, "n_samples": n, "n_features": p}
+        marks = {"fingerprint": self.fingerprint, "stamp": self.stamp, "ids": self.ids}
+        return sizes | marks | {"keys": self.used_keys}
+
+
+def _open(analysis: Analysis) -> Data:
+    data = open_data(analysis.source, **analysis.reading)
+    # A column that any test uses as a label is a feature in none, so that they can share a sweep.
+    named = [name for test in analysis.tests for name in test.columns]
+    for name in dict.fromkeys([*named, *analysis.preparation.get("where", ())]):
+        data = data.as_label(name)
+    return prepared(data, **analysis.preparation)
