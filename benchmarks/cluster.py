@@ -30,6 +30,7 @@ def scaling(folder: Path) -> Iterator[Row]:
             lambda: hd.bandedness_test(path, 1, client=one),
             lambda: hd.bandedness_test(path, 1, client=two),
             lambda: with_checkpoint(two),
+            rounds=5,
         )
     assert len({result.statistic for result in results}) == 1
     work = "Bandedness, 100 × 6,000"

@@ -29,14 +29,18 @@ class FlatFile(Source):
         self.overhead = min(_BATCH, math.prod(shape) * dtype.itemsize)
 
     def read(self, box: Box) -> np.ndarray:
-        with self.location.explaining():
-            return retrying(lambda: self._read(*box))
+        out = np.empty([length(span) for span in box], self.dtype)
+        self.read_into(out, *box)
+        return out
 
-    def _read(self, rows: slice, columns: slice) -> np.ndarray:
-        out = np.empty((length(rows), length(columns)), self.dtype)
+    def read_into(self, out: np.ndarray, rows: slice, columns: slice) -> None:
+        with self.location.explaining():
+            retrying(lambda: self._read(out, rows, columns))
+
+    def _read(self, out: np.ndarray, rows: slice, columns: slice) -> None:
         row_bytes = self.shape[1] * self.dtype.itemsize
         start = self.offset + rows.start * row_bytes
-        if length(columns) == self.shape[1]:
+        if length(columns) == self.shape[1] and out.flags.c_contiguous:
             self._fill([start], [out])
         elif row_bytes <= _SHORT_ROW:
             for part in spans(len(out), _BATCH // row_bytes):
@@ -46,7 +50,6 @@ class FlatFile(Source):
         else:
             start += columns.start * self.dtype.itemsize
             self._fill([start + row * row_bytes for row in range(len(out))], list(out))
-        return out
 
     def _fill(self, offsets: list[int], targets: list[np.ndarray]) -> None:
         views = [target.reshape(-1).view(np.uint8) for target in targets]

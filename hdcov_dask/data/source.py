@@ -32,6 +32,8 @@ class Source(ABC):
     dtype: np.dtype
     # The least that can be read without waste along each axis.
     chunks: tuple[int, ...]
+    # Reading fewer features than this at a time wastes no bytes, but is slower.
+    stride: int = 1
     # Working memory of a read, beyond its result.
     overhead: int = 0
     # Values that travel to each worker with the source itself.

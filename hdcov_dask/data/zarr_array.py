@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import io
 import itertools
 import math
 from collections.abc import Callable
@@ -72,6 +73,12 @@ async def _patiently(request: Callable[[], Any]) -> Any:
                 raise
         await asyncio.sleep(delay)
     return await request()
+
+
+def _file_bytes(path: str) -> bytes:
+    # Unbuffered and without pathlib, which would cost as much as decoding a small chunk.
+    with io.FileIO(path) as file:
+        return file.readall()
 
 
 def _lost(key: str) -> DataError:
@@ -145,11 +152,15 @@ class ZarrArray(Source):
         assert self.location is not None and self._decode is not None
         out = np.empty([length(span) for span in box], self.dtype)
         folder = Path(self.location.url, self.path)
+        prefix = f"{folder}/"
         for shares in itertools.product(*map(overlaps, box, self.file_shape)):
             index, inside, outside = zip(*shares, strict=True)
             key = self.metadata.encode_chunk_key(index)
             try:
-                out[outside] = self._decode((folder / key).read_bytes())[inside]
+                values = self._decode(_file_bytes(prefix + key))[inside]
+                if values.shape == out.shape:
+                    return values
+                out[outside] = values
             except FileNotFoundError:
                 if self.complete or not folder.is_dir():
                     raise _lost(f"{self.path}/{key}") from None

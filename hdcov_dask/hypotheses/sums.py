@@ -66,7 +66,8 @@ def obtain_gram(
     """The matrix and its unit. Groups with distant means are swept again, each about its own."""
     groups = [members for members in _members(codes) if len(members) >= 4]
     if isinstance(data, Gram):
-        planning.stop_if_on(data.shape, [], session.budget if planning.is_on() else 0, 1, finishing)
+        if planning.is_on():
+            planning.stop_if_on(data.shape, [], session.budget, session.backend, finishing)
         check_separation(data.matrix, groups, "Pass the data to the test, not their Gram.")
         return data, 1.0
     prepared = session.prepare(data, [GramSweep.plan], codes, finishing=finishing)

@@ -1,4 +1,4 @@
-"""Matrix products that accumulate in place, and one BLAS thread for each task.
+"""Matrix products that accumulate in place.
 
 NumPy's ``@`` allocates its result and mirrors a symmetric one on every call, and the wrappers of
 ``scipy.linalg.blas`` hold the GIL. SciPy's Cython BLAS, called through ctypes, does neither.
@@ -7,15 +7,11 @@ NumPy's ``@`` allocates its result and mirrors a symmetric one on every call, an
 from __future__ import annotations
 
 import ctypes
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_blas
-from threadpoolctl import ThreadpoolController
 
 
 @cache
@@ -69,30 +65,3 @@ def mirror(lower: np.ndarray) -> np.ndarray:
         corner = lower[strip, strip]
         corner[:] = np.where(np.tri(len(corner), dtype=bool), corner, corner.T)
     return lower
-
-
-class _SingleThread:
-    """The limit is one for the whole process, so the last task to leave restores it."""
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-        self.controller: Any = None
-        self.limits: Any = None
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self.lock:
-            if self.users == 0:
-                self.controller = self.controller or ThreadpoolController().select(user_api="blas")
-                self.limits = self.controller.limit(limits=1)
-            self.users += 1
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.users -= 1
-                if self.users == 0:
-                    self.limits.restore_original_limits()
-
-
-single_thread = _SingleThread()

@@ -18,11 +18,13 @@ def merge_leaders(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def add_leaders(
-    leaders: np.ndarray, score: np.ndarray, corner: tuple[int, int], skip: int, *extra: np.ndarray
+    leaders: np.ndarray,
+    score: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    *extra: np.ndarray,
 ) -> np.ndarray:
-    """Enter a tile's pairs with j − i ≥ ``skip`` and a positive score."""
-    if skip > 1 - len(score):
-        score = np.triu(score, skip)
+    """Enter the pairs with a positive score. ``rows`` and ``columns`` are their features."""
     bar = leaders[-1, 0] if len(leaders) == KEPT else np.finfo(float).tiny
     if score.max() < bar:
         return leaders
@@ -30,5 +32,5 @@ def add_leaders(
     if len(i) > KEPT:
         high = score[i, j] >= np.partition(score[i, j], -KEPT)[-KEPT]
         i, j = i[high], j[high]
-    columns = [score[i, j], i + corner[0], j + corner[1], *(values[i, j] for values in extra)]
-    return merge_leaders(leaders, np.column_stack(columns))
+    table = [score[i, j], rows[i], columns[j], *(values[i, j] for values in extra)]
+    return merge_leaders(leaders, np.column_stack(table))

@@ -24,6 +24,10 @@ from hdcov_dask.sweeps.budget import default_budget, machine_memory, size
 
 
 class Backend(Protocol):
+    # Seconds that a plan allows for fresh workers to import the package, and for each task.
+    start_up: float
+    latency: float
+
     def threads(self) -> int: ...
 
     def budget(self) -> int:
@@ -60,6 +64,8 @@ def choose_backend(client: Any) -> Backend:
 
 
 class Threads:
+    start_up, latency = 0.0, 0.001
+
     def __init__(self, count: int) -> None:
         self.count = count
 
@@ -95,6 +101,8 @@ def _unwrap(sweep: Sweep) -> Sweep:
 
 
 class Cluster:
+    start_up, latency = 1.0, 0.01
+
     def __init__(self, client: Any) -> None:
         self.client = client
         self.counted_at, self.count = -1e9, 0

@@ -57,8 +57,8 @@ class OffBandSweep(PairSweep):
                 if skip < length(y):
                     values, products = self._estimates(left, right, x, y, skip)
                     add_by_lag(by_lag, values, y.start - x.start, self.first)
-                    corner = x.start, y.start
-                    leaders = add_leaders(leaders, np.abs(products), corner, skip, products)
+                    size = np.abs(np.triu(products, skip) if skip > -length(x) else products)
+                    leaders = add_leaders(leaders, size, np.r_[x], np.r_[y], products)
         return {"by_lag": by_lag, "leaders": leaders}
 
     def _estimates(

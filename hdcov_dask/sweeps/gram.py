@@ -26,8 +26,8 @@ class ProductSweep(PanelSweep):
 
     @property
     def depth(self) -> int:
-        """Features cast at a time: about a second-level cache of them, but deep enough for BLAS."""
-        return min(self.width, max(2**17 // self.rows, 512))
+        """Features cast at a time: even shares of a panel, near the cache, deep enough for BLAS."""
+        return -(-self.width // -(-self.width // max(2**18 // self.rows, 512)))
 
     @property
     def least_run(self) -> int:

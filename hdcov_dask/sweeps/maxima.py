@@ -10,7 +10,8 @@ import numpy as np
 from hdcov_dask.data.reader import Reader
 from hdcov_dask.data.source import length, spans
 from hdcov_dask.kernels.covariances import covariances, split_covariances, standardised_squares
-from hdcov_dask.kernels.leaders import add_leaders, no_leaders
+from hdcov_dask.kernels.leaders import KEPT, add_leaders, no_leaders
+from hdcov_dask.kernels.screening import Side, contenders
 from hdcov_dask.sweeps.base import Cost, Partial, block
 from hdcov_dask.sweeps.pairs import PairSweep, Panel
 
@@ -25,27 +26,44 @@ class MaximumSweep(PairSweep):
     title: ClassVar[str] = "Largest entries"
     cheaper: ClassVar[str] = "a method that needs only the Gram matrix, such as the default"
     widest_tile: ClassVar[int] = 256
+    # A task's first tile sets the bar, and is not screened.
+    least_panel: ClassVar[int] = 2048
 
     def compute(self, tile: int, part: int) -> Partial:
         reader, sizes = self.reader, np.bincount(self.reader.groups)
         leaders, pairs = no_leaders(len(sizes)), np.array(0)
+        if not (opened := self.open(part)):
+            return {"leaders": leaders, "pairs": pairs}
+        (left, right, tiles), sides = opened, dict[int, Side]()
         codes = [reader.groups[rows] for rows in spans(reader.shape[0], self.rows)]
-        if opened := self.open(part):
-            left, right, tiles = opened
-            for x, y in tiles:
-                skip = self.first - (y.start - x.start)
-                if skip < length(y):
-                    blocks = zip(left.blocks(x), right.blocks(y), codes, strict=True)
-                    means, squares = covariances(blocks, sizes)
-                    score, usable = standardised_squares(means, squares, sizes)
-                    pairs += np.count_nonzero(
-                        np.triu(usable, skip) if skip > -length(x) else usable
-                    )
-                    leaders = add_leaders(leaders, score, (x.start, y.start), skip, *means)
+
+        def side(panel: Panel, columns: slice) -> Side:
+            if columns.start not in sides:
+                sides[columns.start] = Side(next(panel.blocks(columns)), codes[0], sizes)
+            return sides[columns.start]
+
+        for x, y in tiles:
+            skip = self.first - (y.start - x.start)
+            i, j = np.arange(length(x)), np.arange(length(y))
+            wanted = np.clip(length(y) - np.maximum(i + skip, 0), 0, None).sum()
+            if wanted and len(leaders) == KEPT and len(codes) == 1:
+                mask = contenders(side(left, x), side(right, y), sizes, float(leaders[-1, 0]))
+                i, j = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
+            pairs += wanted
+            if wanted and len(i):
+                blocks = zip(left.blocks(x), right.blocks(y), codes, strict=True)
+                means, squares = covariances(((a[:, i], b[:, j], c) for a, b, c in blocks), sizes)
+                score, usable = standardised_squares(means, squares, sizes)
+                counted = j - i[:, None] >= skip
+                pairs -= np.count_nonzero(counted & ~usable)
+                leaders = add_leaders(leaders, score * counted, x.start + i, y.start + j, *means)
         return {"leaders": leaders, "pairs": pairs}
 
     def cost(self) -> Cost:
-        return self.pair_cost(24, 6, 4 * self.reader.shape[0] + 200 * self.reader.n_groups)
+        n, p = self.reader.shape
+        screened = self.rows >= n
+        sides = 16 * n * min(self.panel, p) * screened
+        return self.pair_cost(26, 8, (2 if screened else 4) * n + 80 * self.reader.n_groups, sides)
 
     def miniature(self, reader: Reader) -> Self:
         return replace(super().miniature(reader), first=0)

@@ -63,6 +63,7 @@ class PairSweep(Sweep):
     near: int | None
     profile: Profile = field(compare=False)
     widest_tile: ClassVar[int] = TILE
+    least_panel: ClassVar[int] = TILE
 
     @classmethod
     def plan(
@@ -83,7 +84,10 @@ class PairSweep(Sweep):
         tasks = task_count(tiled(n, TILE, TILE).cost().arithmetic / FLOP_RATE)
         wanted = p / tasks if near else p / (2 * tasks) ** 0.5
         # Powers of two line up with most stores' chunks.
-        widest = min(2 ** int(np.log2(max(wanted, cls.widest_tile))), 2**15 if near else 2**12)
+        widest = min(
+            2 ** int(np.log2(max(wanted, min(cls.least_panel, p / 4), cls.widest_tile))),
+            2**15 if near else 2**12,
+        )
 
         def candidates() -> Iterator[Any]:
             for panel in halvings(widest, 32):

@@ -11,7 +11,7 @@ from hdcov_dask.data.source import spans
 from hdcov_dask.sweeps.base import Sweep, aligned, halvings, share, task_count
 
 # Small panels keep memory flat and the cast in cache. Remote ones hold more requests at once.
-_PANEL_BYTES, _REMOTE_PANEL_BYTES, _WIDEST_BYTES = 2**22, 2**25, 2**28
+_PANEL_BYTES, _REMOTE_PANEL_BYTES, _WIDEST_BYTES = 2**21, 2**25, 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,9 @@ def panel_shapes(reader: Reader, tallest: int) -> Iterator[tuple[int, int]]:
     for rows in halvings(-(-n // -(-n // tallest)), min(n, 4)):
         rows = aligned(rows, tall, n)
         column_bytes = rows * source.dtype.itemsize
-        widest = max(target // column_bytes, 1024, min(wide, _WIDEST_BYTES // column_bytes))
+        widest = max(
+            target // column_bytes, 1024, source.stride, min(wide, _WIDEST_BYTES // column_bytes)
+        )
         # A much narrower panel is slow; fewer samples at a time are the better trade.
         for width in halvings(min(widest, p), min(rows, 256, p)):
             yield rows, aligned(width, wide, p)

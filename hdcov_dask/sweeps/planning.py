@@ -15,10 +15,11 @@ from hdcov_dask.data.arrays import InMemory
 from hdcov_dask.data.reader import Reader
 from hdcov_dask.data.source import Source
 from hdcov_dask.errors import DataError
-from hdcov_dask.kernels.blas import single_thread
 from hdcov_dask.progress import duration
+from hdcov_dask.sweeps.backends import Backend
 from hdcov_dask.sweeps.base import FLOP_RATE, Sweep
 from hdcov_dask.sweeps.budget import size
+from hdcov_dask.sweeps.process import task_settings
 
 OUT_OF_REACH = 7 * 86400
 _REHEARSAL_FLOPS, _REHEARSAL_VALUES = 1.5e10, 2**22
@@ -134,12 +135,12 @@ def plan(test: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Plan:
 
 
 def stop_if_on(
-    shape: tuple[int, int], sweeps: list[Sweep], budget: int, threads: int, finishing: float
+    shape: tuple[int, int], sweeps: list[Sweep], budget: int, backend: Backend, finishing: float
 ) -> None:
     if not is_on():
         return
-    threads, steps, notes = max(threads, 1), [], []
-    seconds = finishing / FLOP_RATE
+    threads, steps, notes = max(backend.threads(), 1), [], []
+    seconds = finishing / FLOP_RATE + backend.start_up * bool(sweeps)
     for sweep in sweeps:
         cost, tasks = sweep.cost(), sweep.n_tiles * sweep.n_parts
         rate, start_up = _rehearse(sweep)
@@ -150,7 +151,7 @@ def stop_if_on(
                 sweep.title, cost.tile, tiles, tasks, cost.read, cost.memory, cost.arithmetic, core
             )
         )
-        seconds += start_up + core / min(threads, tasks)
+        seconds += start_up + (core + tasks * backend.latency) / min(threads, tasks)
     if seconds > OUT_OF_REACH:
         slowest = sweeps[int(np.argmax([step.core_seconds for step in steps]))]
         notes.append(
@@ -179,7 +180,7 @@ def _rehearse(sweep: Sweep) -> tuple[float, float]:
 
     def timed(small: Sweep) -> float:
         began = time.perf_counter()
-        with single_thread():
+        with task_settings():
             for tile in range(small.n_tiles):
                 for part in range(small.n_parts):
                     small.compute(tile, part)

@@ -12,9 +12,9 @@ import numpy as np
 from dask.delayed import Delayed, delayed
 
 from hdcov_dask.errors import DataError
-from hdcov_dask.kernels.blas import single_thread
 from hdcov_dask.sweeps.backends import Backend
 from hdcov_dask.sweeps.base import Partial, Sweep
+from hdcov_dask.sweeps.process import task_settings
 
 # With their merges, this keeps the scheduler under 50,000 of our tasks.
 MAX_IN_FLIGHT = 20_000
@@ -34,7 +34,7 @@ class Fold:
 def _compute(sweep: Sweep, tile: int, part: int) -> Outcome:
     # Returned, not raised: the first offender is then the same on every run.
     try:
-        with single_thread(), np.errstate(over="ignore", invalid="ignore"):
+        with task_settings(), np.errstate(over="ignore", invalid="ignore"):
             return sweep.compute(tile, part)
     except DataError as error:
         return error.with_traceback(None)
@@ -47,7 +47,7 @@ def _merge(sweep: Sweep, first: Outcome, second: Outcome) -> Outcome:
 
 
 def _close(sweep: Sweep, tile: int, merged: Outcome) -> Outcome:
-    with single_thread():
+    with task_settings():
         return merged if isinstance(merged, DataError) else sweep.close(tile, merged)
 
 
@@ -107,7 +107,7 @@ def run_sweep(
             tile, parts = batches[fold.done]
             fold.open = sweep.merge(fold.open, outcome) if fold.open else outcome
             if parts.stop == batches.n_parts:
-                with single_thread():
+                with task_settings():
                     closed = fold.open if batches.per_tile == 1 else sweep.close(tile, fold.open)
                     sweep.absorb(fold.total, tile, closed)
                 fold.open = {}

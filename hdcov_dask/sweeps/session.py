@@ -117,7 +117,7 @@ class Session:
         stager = self._stager(reader, sweeps)
         if stager is not None:
             sweeps = [stager, *plan_all(stager.staged(reader))]
-        planning.stop_if_on(data.shape, sweeps, self.budget, self.backend.threads(), finishing)
+        planning.stop_if_on(data.shape, sweeps, self.budget, self.backend, finishing)
 
         survey = data.source.survey()
         data = data.noting(*survey.notes)

@@ -18,7 +18,7 @@ from hdcov_dask.data.source import Box, Source, length, overlaps
 from hdcov_dask.sweeps.base import FLOP_RATE, READ_RATE, Cost, Partial, Sweep, block, halvings
 from hdcov_dask.sweeps.budget import first_fit
 
-_BLOCK_BYTES = 2**24
+_BLOCK_BYTES, _PANEL_BYTES = 2**22, 2**24
 _WORTHWHILE_BYTES = 2**25
 
 
@@ -88,12 +88,12 @@ class StagingSweep(Sweep):
 
 
 class Staged(Source):
-    chunks = (1, 1)
-
     def __init__(
         self, folder: Path, shape: tuple[int, int], dtype: np.dtype, file_shape: tuple[int, int]
     ) -> None:
         self.folder, self.shape, self.dtype, self.file_shape = folder, shape, dtype, file_shape
+        # Each row of a panel costs a system call, so wide panels pay.
+        self.chunks, self.stride = (1, 1), _PANEL_BYTES // (shape[0] * dtype.itemsize)
         self.overhead = FlatFile(Location.of(folder), file_shape, dtype).overhead
 
     def read(self, box: Box) -> np.ndarray:
@@ -103,5 +103,5 @@ class Staged(Source):
                 width = length(block(across, self.file_shape[1], self.shape[1]))
                 location = Location(f"{self.folder}/{down}-{across}")
                 file = FlatFile(location, (self.file_shape[0], width), self.dtype)
-                out[into_rows, into_columns] = file.read((rows, columns))
+                file.read_into(out[into_rows, into_columns], rows, columns)
         return out

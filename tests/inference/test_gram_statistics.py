@@ -52,6 +52,17 @@ def test_cai_liu_xia_names_the_largest_difference_and_skips_constants(rng):
     assert padded.pvalue == pytest.approx(result.pvalue)
 
 
+@pytest.mark.parametrize("kind", ["normal", "heavy", "sparse", "scales"])
+def test_screening_in_float32_loses_no_leader(rng, kind):
+    x = rng.standard_cauchy((16, 1100)) if kind == "heavy" else rng.standard_normal((16, 1100))
+    x *= {"sparse": x > 1, "scales": 10.0 ** rng.integers(-25, 25, 1100)}.get(kind, 1)
+    (s1, t1), (s2, t2) = map(literal.covariance_and_variance, (x[:8], x[8:]))
+    usable = np.triu(t1 + t2 > 1e-12 * (t1 + t2 + s1**2 + s2**2))
+    scores = 8 * (s1 - s2)[usable] ** 2 / (t1 + t2)[usable]
+    found = hd.homogeneity_test(x, np.arange(16) // 8, method="cai-liu-xia").details["score"]
+    np.testing.assert_allclose(found, np.sort(scores)[::-1][:10])
+
+
 @pytest.mark.parametrize("duplicates", [False, True])
 def test_spatial_rank(rng, duplicates):
     x, y, both, codes = two_groups(rng, duplicates)

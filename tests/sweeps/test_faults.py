@@ -14,6 +14,7 @@ import threadpoolctl
 import zarr
 
 import hdcov_dask as hd
+from hdcov_dask.data import zarr_array
 from hdcov_dask.sweeps import running
 from hdcov_dask.sweeps.backends import Cluster
 from tests.servers import wait_until
@@ -118,7 +119,7 @@ def test_an_overwritten_store_is_read_afresh(client, tmp_path):
 def test_a_passing_read_error_changes_no_bit(tmp_path, monkeypatch):
     data, read_bytes, calls = (
         hd.open_data(zarr.create_array(tmp_path, data=X, chunks=(64, 100))),
-        Path.read_bytes,
+        zarr_array._file_bytes,
         [],
     )
     expected = hd.gram(data).matrix
@@ -129,7 +130,7 @@ def test_a_passing_read_error_changes_no_bit(tmp_path, monkeypatch):
             raise OSError("Stale file handle")
         return read_bytes(path)
 
-    monkeypatch.setattr(Path, "read_bytes", flaky)
+    monkeypatch.setattr(zarr_array, "_file_bytes", flaky)
     np.testing.assert_array_equal(hd.gram(data).matrix, expected)
     assert len(calls) > 7
 
