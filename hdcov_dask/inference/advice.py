@@ -15,6 +15,8 @@ from hdcov_dask.inference.diagnostics import Diagnostics
 
 # In fewer features than this, equal samples and one large feature are ordinary.
 _MANY_FEATURES = 20
+# These robust calibrations ran above 8% on the smallest real group of the study.
+_LIBERAL_WHEN_SMALL, _FEW_SAMPLES = ("he-chen", "leave-out", "unbiased"), 32
 _ROBUST = "Use calibration='robust'."
 
 
@@ -96,6 +98,16 @@ def warnings(d: Diagnostics, method: str, calibration: str) -> dict[str, str]:
         found["calibration"] = f"{cause} The published p-value can then mislead. {remedy}"
         if d.outliers:
             found["calibration"] += f" Outlying samples: {listing(d.outliers, 5)}."
+    if (
+        calibration == "robust"
+        and method in _LIBERAL_WHEN_SMALL
+        and d.n <= _FEW_SAMPLES
+        and _wide_norms(d)
+    ):
+        found["few samples"] = (
+            f"With only {d.n} samples, and those far from normal, even this p-value can be about "
+            "half what it should be. Do not lean on one near your threshold."
+        )
     if d.duplicates and d.p >= _MANY_FEATURES:
         first, second = map(shorten, d.duplicates[0])
         more = ", and so are others (see details)" if len(d.duplicates) > 1 else ""

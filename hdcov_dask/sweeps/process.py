@@ -46,7 +46,7 @@ def _blas() -> Any:
 def _reusing_memory() -> Iterator[None]:
     """Undo, for now, a Dask worker's setting that returns every freed array to the system.
 
-    Each tile's temporary arrays would be faulted in anew, at the cost of much of the speed.
+    Otherwise each tile's temporary arrays are faulted in anew.
     """
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     if not trim.isdecimal() or platform.libc_ver()[0] != "glibc":

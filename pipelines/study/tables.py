@@ -83,7 +83,7 @@ def _false_alarms(cells: list[Cell], records: list[Records]) -> Iterator[str]:
                 elif is_power:
                     row.append(f"{rate(runs):.0f}")
                 else:
-                    share = f" [{warned(runs):.0f}]" if warned(runs) >= 0.5 else ""
+                    share = f" [{warned(runs):.0f}]" if warned(runs) > 0.5 else ""
                     row.append(f"{rate(runs):.1f} / {rate(runs, 0.01):.1f}{share}")
             rows.append(row)
         if rows:

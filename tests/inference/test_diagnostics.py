@@ -37,6 +37,12 @@ def test_only_a_calibration_at_risk_gets_a_warning():
     ]
 
 
+def test_few_samples_far_from_normal_get_a_warning_by_default():
+    for distribution, expected in [("normal", []), ("t3", ["few samples"])]:
+        data = hd.simulate.groups([14, 14], 300, distribution=distribution)
+        assert hd.superdiagonal_test(data, "group").details["warning"].values.tolist() == expected
+
+
 def test_outliers_duplicates_and_a_dominant_feature_are_named(rng):
     x = rng.standard_normal((60, 300))
     x[7] *= 5
