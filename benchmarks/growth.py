@@ -31,7 +31,10 @@ CASES = {
 def _run(name: str, path: Path) -> float:
     data = hd.open_data(path)
     CALLS[name](data.select(samples=slice(20), features=slice(30)))  # imports and compiles
-    return timed(lambda: CALLS[name](data))[0]
+    times: list[float] = []
+    while sum(times) < 5:  # short runs are noisy, so take the best of several
+        times.append(timed(lambda: CALLS[name](data))[0])
+    return min(times)
 
 
 def tenfold(folder: Path) -> Iterator[Row]:

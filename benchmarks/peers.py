@@ -36,13 +36,13 @@ def _peer(function: str, p: int) -> tuple[float, float, float]:
 def _ours(method: str, p: int) -> tuple[float, float]:
     x, groups = noise(200, p, "float64"), np.arange(200) // 100
     (seconds,), (result,) = race(
-        lambda: hd.homogeneity_test(x, groups, method=method, calibration="published")
+        lambda: hd.homogeneity_test(x, groups, method=method, calibration="published"), rounds=7
     )
     return seconds, result.pvalue
 
 
 def maximum(folder: Path) -> Iterator[Row]:
-    runs = (_peer("cai_liu_xia_2013_two_sample_test", 10_000) for _ in range(2))
+    runs = (_peer("cai_liu_xia_2013_two_sample_test", 10_000) for _ in range(3))
     theirs, their_peak, expected = min(runs)
     (ours, found), peak = in_fresh_process(_ours, "cai-liu-xia", 10_000)
     agree(found, expected, 1e-6)

@@ -64,7 +64,9 @@ def layouts(folder: Path) -> Iterator[Row]:
     for n, p in [(2000, 100_000), (200, 1_000_000)]:
         shapes = {"one row a chunk": (1, p), "100 × 100 chunks": (100, 100)}
         paths = [store(folder, n, p), *(store(folder, n, p, chunks=c) for c in shapes.values())]
-        (best, *others), _ = race(*(lambda path=path: hd.gram(path) for path in paths), rounds=2)
+        (best, *others), _ = race(
+            *(lambda path=path: hd.gram(path) for path in paths), rounds=2 if n > 200 else 5
+        )
         for name, seconds in zip(shapes, others, strict=True):
             yield slower(
                 f"Gram matrix, {n:,} × {p:,}, {name}", "chunks of 2,000 features", seconds, best, 2
@@ -170,7 +172,7 @@ def appending(folder: Path) -> Iterator[Row]:
         state.write_bytes(before)
         return hd.gram(data, state.parent)
 
-    (ours, fresh), (found, expected) = race(update, lambda: hd.gram(data))
+    (ours, fresh), (found, expected) = race(update, lambda: hd.gram(data), rounds=5)
     agree(found.matrix, expected.matrix)
     yield slower(
         "Adding 5% to a 2,000 × 100,000 cohort's saved state", "a fresh run", ours, fresh, 0.333

@@ -72,7 +72,7 @@ def trials(data: hd.Data, **options: Any) -> Iterator[Trial]:
     result = hd.superdiagonal_test(
         data, "group", compare=("control", "rewired"), max_lag=10, **options
     )
-    yield Trial("Equal by lag, control and rewired?", "not at 1 to 2", False, result, (1, 2))
+    yield Trial("Equal by lag, control and rewired?", "differ at 1 and 2", False, result, (1, 2))
     for k in (1, 2):
         result = hd.bandedness_test(control, k, orders=(1, 2), **options)
         yield Trial(f"Bandwidth {k}, in controls?", "bandwidth 2", k == 2, result)

@@ -66,7 +66,14 @@ def moving_average(
     distribution: str = "normal",
     seed: int = 0,
 ) -> Data:
-    """Groups with banded covariances: x_j = Σ_l w_l·z_(j+l), with a list of weights for each."""
+    """Groups with banded covariances: x_j = Σ_l w_l·z_(j+l), with a list of weights for each.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> hd.simulate.moving_average([20, 20], 100, [[1, 0.5], [1, -0.5]]).shape
+    (40, 100)
+    """
     if len(weights) != len(sizes):
         raise DataError(f"weights needs a list for each of the {len(sizes)} groups.")
     model = _grouped(
@@ -84,7 +91,14 @@ def ahmad(
     distribution: str = "uniform",
     seed: int = 0,
 ) -> Data:
-    """Ahmad's section 3: each group is ``"CS"`` (I + J/2) or ``"AR"`` (2^−|i−j|)."""
+    """Ahmad's section 3: each group is ``"CS"`` (I + J/2) or ``"AR"`` (2^−|i−j|).
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> hd.simulate.ahmad([10, 15, 20], 50, ["CS", "CS", "AR"]).shape
+    (45, 50)
+    """
     names = [structures] * len(sizes) if isinstance(structures, str) else list(structures)
     for name in names:
         check_choice("structure", name, ("CS", "AR"))
@@ -100,7 +114,14 @@ def feng(
     distribution: str = "normal",
     seed: int = 0,
 ) -> Data:
-    """Feng, Zhang and Liu's section 3: 0.3^|i−j| against ρ^|i−j|; normal, t3 or mixture."""
+    """Feng, Zhang and Liu's section 3: 0.3^|i−j| against ρ^|i−j|; normal, t3 or mixture.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> hd.simulate.feng([20, 20], 400, 0.6, distribution="t3").shape
+    (40, 400)
+    """
     return groups(sizes, n_features, rho=[0.3, rho], distribution=distribution, seed=seed)
 
 
@@ -127,6 +148,12 @@ def deng(
         Give the second half of the features the mean y² (their Case II).
     distribution
         ``"gamma"``, whose shape follows the response as in the paper, or any of :func:`groups`.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> hd.simulate.deng(200, 100, response="dependent").samples.columns.tolist()
+    ['y1', 'y2']
     """
     check_choice("response", response, ("uniform", "normal", "independent", "dependent"))
     model = _grouped([n_samples], n_features, [_autoregressive(rho)], distribution, seed, "gamma")
@@ -158,6 +185,12 @@ def wang(
 
     Γ has ones on its diagonal (which the paper omits to say) and ``band`` above it. ``signals``
     further entries, at random places beyond the band, equal ``strength``.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> hd.simulate.wang(100, 600, [0.8, 0.6], signals=400).shape
+    (100, 600)
     """
     model = _grouped([n_samples], n_features, [np.array([1.0, *band])], distribution, seed)
     room = n_features - len(band) - 1
@@ -183,6 +216,12 @@ def he_chen(
 
     ``structure`` is ``"moving-average"`` (eqs. 4.1 and 4.2: lags 0 to 5 differ) or
     ``"exponential"`` (eqs. 4.3 and 4.4: lags 1 to 10 differ). Their gamma is ``"exponential"``.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> hd.simulate.he_chen([50, 50], 100, alternative=True).shape
+    (100, 100)
     """
     check_choice("structure", structure, ("moving-average", "exponential"))
     if len(sizes) != 2:

@@ -83,6 +83,7 @@ def test_bad_options(call, options, message):
         ),
         (lambda: hd.homogeneity_test(hd.gram(X), G, method="fisher"), "not their Gram"),
         (lambda: hd.proportionality_test(changed(5, 3, 1e9), G, missing="mean"), "too few digits"),
+        (lambda: hd.open_data(X, labels="age"), "No label column 'age'"),
         (lambda: hd.proportionality_test(X, Y // 4), "two groups"),
         (lambda: hd.constancy_test(X, np.ones(16)), "one value only"),
         (lambda: hd.constancy_test(X, [*Y[1:], np.inf]), "infinite for sample '15'"),

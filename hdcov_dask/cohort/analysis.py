@@ -67,7 +67,7 @@ def run_analysis(file: Any, *, client: Any = None, progress: bool | None = None)
     """Run the tests of an analysis file on the data as they are now.
 
     A test whose data and arguments are unchanged is not run again, and one that fails does not
-    stop the others. See :func:`history` for an example.
+    stop the others.
 
     Parameters
     ----------
@@ -77,6 +77,16 @@ def run_analysis(file: Any, *, client: Any = None, progress: bool | None = None)
         A ``distributed.Client`` to use in place of the file's cluster.
     progress
         As for :func:`homogeneity_test`.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, hdcov_dask as hd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = hd.convert(hd.simulate.groups([10, 10], 100), f"{folder}/cohort.zarr")
+    ...     file = pathlib.Path(folder, "weekly.toml")
+    ...     _ = file.write_text('data.path = "cohort.zarr"\\ntests = [{test = "sphericity"}]')
+    ...     hd.run_analysis(file).new, hd.run_analysis(file).new
+    (['sphericity'], [])
     """
     analysis = read_analysis(file)
     with ExitStack() as stack:

@@ -20,6 +20,7 @@ from hdcov_dask.data import anndata, axes, labelled, store
 from hdcov_dask.data.arrays import DaskArray, InMemory, SparseInMemory
 from hdcov_dask.data.flat_file import open_npy
 from hdcov_dask.data.genotypes import from_vcf
+from hdcov_dask.data.labels import column
 from hdcov_dask.data.location import Location, retrying
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.tables.frame import open_frame
@@ -88,8 +89,6 @@ def open_data(
     labels = (labels,) if isinstance(labels, str) else tuple(labels)
     options = TableOptions(labels, id_column, transpose, header, decimal, variable)
     opened = open_source(data, sample_dim, storage_options, samples, options)
-    for name in labels:
-        opened = opened.as_label(name)
     return replace(opened, storage_options=storage_options or opened.storage_options)
 
 
@@ -101,11 +100,12 @@ def open_source(
     options: TableOptions,
 ) -> Data:
     sheet = None if samples is None else read_sheet(samples, storage_options)
+    is_table = isinstance(data, pd.DataFrame)
     if isinstance(data, str | os.PathLike | Location):
         location = Location.of(data, storage_options)
         with location.explaining():
             kind = _kind(location)
-            if kind == "table":
+            if is_table := kind == "table":
                 _refuse_unused(str(location), sample_dim=sample_dim)
                 opened = open_table(location, options, sheet)
             else:
@@ -114,7 +114,12 @@ def open_source(
         opened = replace(opened, storage_options=location.options)
     else:
         opened = _open_object(data, sample_dim, options, sheet)
-    return opened if sheet is None else join_sheet(opened, sheet)
+    opened = opened if sheet is None else join_sheet(opened, sheet)
+    # A table's reader has set its labels aside already.
+    for name in () if is_table else options.labels:
+        opened = opened.as_label(name)
+        column(opened.samples, name)
+    return opened
 
 
 def _axis(sample_dim: str | int | None, options: TableOptions) -> str | int | None:

@@ -196,7 +196,9 @@ class _Cut:
         at = np.argsort(rows)[np.searchsorted(np.sort(rows), self.kept)]
         finding.details["mean_shift"] = slice_mean_shift(detrended[np.ix_(at, at)], self.size)
         if used < degree:
-            finding.notes.append(f"These responses bear a trend of degree {used}, not {degree}.")
+            finding.notes.append(
+                f"The trend's degree was lowered to {used}, to suit the responses."
+            )
         return (detrended if used else matrix), finding
 
     def by_slices(self, method: str, degree: int, resampling: Resampling | None) -> Finding:
