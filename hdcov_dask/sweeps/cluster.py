@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -42,4 +43,11 @@ def connect(
             silence_logs=logging.CRITICAL,
         )
     with client:
+        if scheduler is None:
+            client.run(_ignore_interrupts)
         yield client
+
+
+def _ignore_interrupts() -> None:
+    """A terminal sends Ctrl-C to the workers too, but it is for the client to end them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

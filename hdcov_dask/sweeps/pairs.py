@@ -120,6 +120,11 @@ class PairSweep(Sweep):
         return self.n_panel_pairs
 
     @property
+    def batch_size(self) -> int:
+        """Tasks are long and their sums small, so report them early unless there are very many."""
+        return min(super().batch_size, max(4, self.n_parts // 1024))
+
+    @property
     def kernel_tiles(self) -> int:
         return int(self.n_feature_pairs / self.tile**2) + 1
 
