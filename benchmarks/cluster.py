@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import hdcov_dask as hd
-from hdcov_dask.sweeps.cluster import connect
+from hdcov_dask.engine.cluster import connect
 
 from .harness import Row, faster, peak_megabytes, race, slower, store, timed
 
@@ -39,12 +39,16 @@ def scaling(folder: Path) -> Iterator[Row]:
 
 
 def _limited(
-    work: str, test: Callable[..., Any], *arguments: Any, **keywords: Any
+    work: str,
+    test: Callable[..., Any],
+    *arguments: Any,
+    then: Callable[[Any], Any] = id,
+    **keywords: Any,
 ) -> Iterator[Row]:
     """One run on two workers of 1 GB, which must neither restart nor spill, beside its plan."""
     with connect(workers=2, worker_memory="1GB") as client:
         plan, workers = hd.plan(test, *arguments, client=client, **keywords), set(client.nthreads())
-        seconds, _ = timed(lambda: test(*arguments, client=client, **keywords))
+        seconds, _ = timed(lambda: then(test(*arguments, client=client, **keywords)))
         peak = max(client.run(peak_megabytes).values())
         spills = client.run(lambda dask_worker: dict(dask_worker.data.cumulative_metrics))
         assert set(client.nthreads()) == workers, "a worker restarted"
@@ -55,8 +59,8 @@ def _limited(
     yield Row(f"{work}: the plan's time (factor)", "the run's", error, 2, measured)
 
 
-def _gram_tests(data: Path, **options: Any) -> None:
-    gram, n = hd.gram(data, **options), hd.open_data(data).shape[0]
+def _gram_tests(gram: hd.Gram) -> None:
+    n = gram.shape[0]
     hd.homogeneity_test(gram, np.arange(n) % 2)
     hd.proportionality_test(gram, np.arange(n) % 2)
     hd.constancy_test(gram, np.arange(n))
@@ -64,7 +68,9 @@ def _gram_tests(data: Path, **options: Any) -> None:
 
 def limited(folder: Path) -> Iterator[Row]:
     large = store(folder, 1000, 2_000_000, chunks=(100, 2000))
-    yield from _limited("The three Gram tests, 1,000 × 2,000,000 (8 GB)", _gram_tests, large)
+    yield from _limited(
+        "The three Gram tests, 1,000 × 2,000,000 (8 GB)", hd.gram, large, then=_gram_tests
+    )
     tall, groups = store(folder, 200_000, 100, chunks=(10_000, 100)), np.arange(200_000) % 2
     yield from _limited("Homogeneity, 200,000 × 100", hd.homogeneity_test, tall, groups)
     wide = store(folder, 50, 1_000_000)

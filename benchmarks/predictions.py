@@ -6,8 +6,8 @@ import numpy as np
 import zarr
 
 import hdcov_dask as hd
+from hdcov_dask.engine.budget import size
 from hdcov_dask.progress import duration
-from hdcov_dask.sweeps.budget import size
 
 JOBS = {
     "Gram matrix, 2,000 × 10,000,000": (2000, 10**7, lambda x: hd.plan(hd.gram, x)),

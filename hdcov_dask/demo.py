@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-import hdcov_dask as hd
+from hdcov_dask.data.matrix import Data
+from hdcov_dask.hypotheses.bandedness import bandedness_test
+from hdcov_dask.hypotheses.constancy import constancy_test
+from hdcov_dask.hypotheses.gram import gram
+from hdcov_dask.hypotheses.homogeneity import homogeneity_test
+from hdcov_dask.hypotheses.proportionality import proportionality_test
+from hdcov_dask.hypotheses.superdiagonal import superdiagonal_test
+from hdcov_dask.result import Result
+from hdcov_dask.simulate import moving_average
 
 SIZE = 40
 
@@ -18,7 +26,7 @@ class Trial:
     question: str
     truth: str
     null_is_true: bool
-    result: hd.Result
+    result: Result
     true_lags: tuple[int, ...] = ()
 
     @property
@@ -31,7 +39,7 @@ class Trial:
         return "yes" if found == set(self.true_lags) else "partly"
 
 
-def cohort(n_features: int, seed: int) -> hd.Data:
+def cohort(n_features: int, seed: int) -> Data:
     """Neighbouring features are correlated at lags 1 and 2, and never beyond.
 
     ``control`` and ``twin`` share a covariance, ``scaled`` has twice that, and ``rewired`` has
@@ -39,7 +47,7 @@ def cohort(n_features: int, seed: int) -> hd.Data:
     """
     base, rewired = [1.0, 0.5, 0.6], [1.0, 0.5, -0.6]
     names = np.repeat(["control", "twin", "scaled", "rewired"], SIZE)
-    data = hd.simulate.moving_average(
+    data = moving_average(
         [SIZE] * 4,
         n_features,
         [base, base, np.sqrt(2) * np.array(base), rewired],
@@ -50,29 +58,29 @@ def cohort(n_features: int, seed: int) -> hd.Data:
     return data.with_labels(group=names, age=rng.uniform(20, 70, len(names)))
 
 
-def trials(data: hd.Data, **options: Any) -> Iterator[Trial]:
-    gram = hd.gram(data, **options)
+def trials(data: Data, **options: Any) -> Iterator[Trial]:
+    shared = gram(data, **options)
     for other, truth in {
         "twin": "equal",
         "scaled": "twice as large",
         "rewired": "another shape",
     }.items():
-        result = hd.homogeneity_test(gram, "group", compare=("control", other))
+        result = homogeneity_test(shared, "group", compare=("control", other))
         yield Trial(f"Equal, control and {other}?", truth, other == "twin", result)
     for other, truth in {"scaled": "proportional", "rewired": "not proportional"}.items():
-        result = hd.proportionality_test(gram, "group", compare=("control", other))
+        result = proportionality_test(shared, "group", compare=("control", other))
         yield Trial(f"Proportional, control and {other}?", truth, other == "scaled", result)
     control = data.where(group="control")
     yield Trial(
         "Constant along age, in controls?",
         "constant",
         True,
-        hd.constancy_test(control, "age", **options),
+        constancy_test(control, "age", **options),
     )
-    result = hd.superdiagonal_test(
+    result = superdiagonal_test(
         data, "group", compare=("control", "rewired"), max_lag=10, **options
     )
     yield Trial("Equal by lag, control and rewired?", "differ at 1 and 2", False, result, (1, 2))
     for k in (1, 2):
-        result = hd.bandedness_test(control, k, orders=(1, 2), **options)
+        result = bandedness_test(control, k, orders=(1, 2), **options)
         yield Trial(f"Bandwidth {k}, in controls?", "bandwidth 2", k == 2, result)

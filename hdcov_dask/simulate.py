@@ -15,8 +15,8 @@ import numpy as np
 from hdcov_dask.data.labels import sample_table
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import Axis, FeatureNames
-from hdcov_dask.data.synthetic import DISTRIBUTIONS, Synthetic
 from hdcov_dask.errors import DataError, check_choice, check_integer
+from hdcov_dask.formats.arrays.synthetic import DISTRIBUTIONS, Synthetic
 
 PerGroup = float | Sequence[float]
 

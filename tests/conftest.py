@@ -9,6 +9,10 @@ from tests import servers
 
 # Nothing may reach a real endpoint or pick up real credentials, in subprocesses either.
 os.environ.update(servers.ENVIRONMENT, MPLBACKEND="Agg")
+# The suite's processes are its parallelism, and a busy machine must not look like a lost worker.
+os.environ.update(
+    OPENBLAS_NUM_THREADS="1", DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT=f"{servers.GUARD}s"
+)
 settings.register_profile(
     "seeded",
     derandomize=True,

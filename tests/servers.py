@@ -11,6 +11,8 @@ import uuid
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+# Seconds after which a test is taken to hang. No assertion depends on it.
+GUARD = 600
 KEY, SECRET = "dummy-key", "dummy-s3cr3t-value"
 ENVIRONMENT = {
     "AWS_ACCESS_KEY_ID": "dummy",
@@ -35,8 +37,8 @@ def cluster(workers=2, **options):
         yield client
 
 
-def wait_until(condition, seconds=60):
-    deadline = time.monotonic() + seconds
+def wait_until(condition):
+    deadline = time.monotonic() + GUARD
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.02)
@@ -73,16 +75,19 @@ def make_bucket(endpoint):
 
 
 class Proxy(ThreadingHTTPServer):
-    """Forwards reads after ``delay``, but answers with ``status(path, count)`` if it gives one."""
+    """Forwards reads after ``delay``, but answers with ``status(path, count)`` if it gives one.
+
+    Reads of chunks are held back until ``crowd`` requests are under way at once.
+    """
 
     daemon_threads, request_queue_size = True, 256
 
-    def __init__(self, endpoint, delay=0.0, status=lambda path, count: None):
+    def __init__(self, endpoint, delay=0.0, status=lambda path, count: None, crowd=0):
         super().__init__(("127.0.0.1", 0), _Forward)
         self.upstream, self.delay, self.status = endpoint.removeprefix("http://"), delay, status
         self.endpoint = f"http://127.0.0.1:{self.server_port}"
         self.lock, self.requests, self.refused = threading.Lock(), 0, 0
-        self.active = self.most_active = 0
+        self.active, self.crowd, self.crowded = 0, crowd, threading.Event()
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
@@ -104,10 +109,13 @@ class _Forward(BaseHTTPRequestHandler):
         with proxy.lock:
             proxy.requests += 1
             proxy.active += 1
-            proxy.most_active = max(proxy.most_active, proxy.active)
+            if proxy.active >= proxy.crowd:
+                proxy.crowded.set()
             status = proxy.status(self.path, proxy.requests)
             proxy.refused += status is not None
         time.sleep(proxy.delay)
+        if "/c/" in self.path:
+            proxy.crowded.wait(GUARD)
         with proxy.lock:
             proxy.active -= 1
         if status is None:

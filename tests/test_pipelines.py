@@ -10,6 +10,7 @@ import pytest
 
 import hdcov_dask as hd
 from pipelines.study import cells, false_alarms, formulas, papers, tables
+from tests.servers import GUARD
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
 DATA = hd.simulate.groups([12, 12], 40)
@@ -20,7 +21,7 @@ def test_the_cluster_job_on_a_local_queue(tmp_path):
     job = [sys.executable, PIPELINES / "cluster_job.py", "--system", "local", "--interface", "lo"]
     job += ["--jobs", "1", "--checkpoint", "saved"]
     test = ["--", "homogeneity", "s.zarr", "--groups", "group", "--json"]
-    found = json.loads(subprocess.check_output([*job, *test], cwd=tmp_path, timeout=120))
+    found = json.loads(subprocess.check_output([*job, *test], cwd=tmp_path, timeout=GUARD))
     assert found["statistic"] == pytest.approx(hd.homogeneity_test(DATA, "group").statistic)
     assert (tmp_path / "saved/checkpoint.json").exists()
     refused = subprocess.run([*job, "--queue", "a; b", *test], capture_output=True, text=True)

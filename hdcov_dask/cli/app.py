@@ -8,12 +8,12 @@ import inspect
 import json
 import sys
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
 
-from hdcov_dask import __version__
+from hdcov_dask._version import __version__
 from hdcov_dask.errors import Busy, ClusterError, DataError
 
 FAILED, BAD_INPUT, BUSY, ALARM, INTERRUPTED = 1, 2, 3, 4, 130
@@ -45,13 +45,18 @@ def _options(
     pass
 
 
-def command(example: str, name: str | None = None) -> Callable[[Callable[..., None]], None]:
-    """Register a command. A parameter whose type is a dataclass stands for all its fields."""
+def command(
+    example: str, name: str | None = None, more: Sequence[inspect.Parameter] = ()
+) -> Callable[[Callable[..., None]], None]:
+    """Register a command. A parameter whose type is a dataclass stands for all its fields.
+
+    The function gets the values of ``more`` as keywords.
+    """
 
     def register(function: Callable[..., None]) -> None:
         hints = typing.get_type_hints(function, include_extras=True)
         groups = {key: hint for key, hint in hints.items() if dataclasses.is_dataclass(hint)}
-        parameters = _parameters(function, skip=groups)
+        parameters = [*_parameters(function, skip=groups), *more]
         parameters += [parameter for group in groups.values() for parameter in _parameters(group)]
 
         @functools.wraps(function)
@@ -74,7 +79,7 @@ def _parameters(owner: Any, skip: Any = ()) -> list[inspect.Parameter]:
     return [
         parameter.replace(kind=parameter.KEYWORD_ONLY, annotation=hints[key])
         for key, parameter in inspect.signature(owner).parameters.items()
-        if key not in skip
+        if key not in skip and parameter.kind != parameter.VAR_KEYWORD
     ]
 
 

@@ -6,7 +6,6 @@ from typing import Annotated
 
 import typer
 
-import hdcov_dask as hd
 from hdcov_dask.cli.app import ALARM, FAILED, command, show
 from hdcov_dask.cli.options import Json, Quiet, Report, Storage, flag, progress, text
 
@@ -24,17 +23,18 @@ def run(
     Exits with 0 if all went well or nothing had changed, 1 if a test failed, 2 for bad input,
     and 3 if another run is under way.
     """
-    from hdcov_dask.data.location import Location
-    from hdcov_dask.report.page import check_report
+    from hdcov_dask.cohort.analysis import run_analysis
+    from hdcov_dask.report.page import check_report, write_report
+    from hdcov_dask.storage.location import Location
 
     if report is not None:
         check_report(Location.of(report))
-    outcome = hd.run_analysis(analysis, progress=progress(quiet))
+    outcome = run_analysis(analysis, progress=progress(quiet))
     show(outcome, json)
     for name, error in outcome.errors.items():
         print(f"Error in test {name!r}: {error}", file=sys.stderr)
     if report is not None:
-        hd.write_report(outcome, report)
+        write_report(outcome, report)
     fresh = [entry for entry in outcome.entries if entry["test"] in outcome.new]
     # A rejection is announced once, so it must not hide behind a failure that will recur.
     if alarm and any(entry.get("decision") == "reject" for entry in fresh):
@@ -53,12 +53,12 @@ def history(
     json: Json = False,
 ) -> None:
     """Print the ledger of an analysis."""
-    from hdcov_dask.cohort.ledger import to_csv
-    from hdcov_dask.data.location import Location
-    from hdcov_dask.report import text, wording
+    from hdcov_dask.cohort.ledger import history, to_csv
+    from hdcov_dask.cohort.tables import history_table
     from hdcov_dask.result import plain
+    from hdcov_dask.storage.location import Location
 
-    frame = hd.history(analysis, storage_options=storage.options)
+    frame = history(analysis, storage_options=storage.options)
     if csv == "-":
         print(to_csv(frame), end="")
         return
@@ -70,7 +70,7 @@ def history(
         rows = frame.astype(object).where(frame.notna(), None).to_dict("records")
         print(jsonlib.dumps(plain(rows)))
     else:
-        print("\n".join(text.table_lines(wording.history_table(frame))[1:]))
+        print(history_table(frame).text())
 
 
 @command("forget weekly.hdcov/state s017")
@@ -80,5 +80,7 @@ def forget(
     storage: Storage,
 ) -> None:
     """Erase samples from saved state."""
-    hd.forget(state, samples, storage_options=storage.options)
+    from hdcov_dask.cohort.state import forget
+
+    forget(state, samples, storage_options=storage.options)
     print("Erased. Exclude them from the analysis too, or the next run will add them again.")

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from hdcov_dask.errors import DataError
+from hdcov_dask.progress import WHEN_SLOW
 
 
 def text(description: str, *names: str, metavar: str = "TEXT") -> Any:
@@ -23,8 +24,6 @@ Quiet = Annotated[bool, flag("--quiet", "Show no progress.")]
 
 
 def progress(quiet: bool) -> Any:
-    from hdcov_dask.progress import WHEN_SLOW
-
     return False if quiet else WHEN_SLOW
 
 
@@ -82,8 +81,8 @@ class Preparing:
     standardize: Annotated[bool, flag("--standardize", "Give each feature variance 1.")] = False
 
     def open(self, source: str, reading: Reading, *labels: str) -> Any:
-        from hdcov_dask.data.opening import open_data
         from hdcov_dask.data.preparation import prepared
+        from hdcov_dask.formats.opening import open_data
 
         conditions: dict[str, list[str]] = {}
         for condition in self.where or ():
@@ -98,8 +97,8 @@ class Preparing:
 
 
 def _names(given: str) -> list[str]:
-    from hdcov_dask.data.location import Location
-    from hdcov_dask.data.tables.lines import read_lines
+    from hdcov_dask.formats.tables.lines import read_lines
+    from hdcov_dask.storage.location import Location
 
     if not given.startswith("@"):
         return [name.strip() for name in given.split(",")]
@@ -113,14 +112,9 @@ def _names(given: str) -> list[str]:
 
 @dataclass
 class Running:
-    missing: Annotated[str, text("raise, drop-features or mean.")] = "raise"
     scheduler: Annotated[str | None, text("A running Dask scheduler.", metavar="ADDRESS")] = None
     workers: Annotated[int | None, text("Start this many local workers.", metavar="N")] = None
     worker_memory: Annotated[str | None, text("Each local worker's limit.", metavar="SIZE")] = None
-    memory: Annotated[str | None, text("One task's budget, such as 500MB.", metavar="SIZE")] = None
-    checkpoint: Annotated[str | None, text("Save here, and resume from here.", metavar="PATH")] = (
-        None
-    )
     plan: Annotated[bool, flag("--plan", "Print the cost, and compute nothing.")] = False
     json: Json = False
     report: Report = None

@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-import hdcov_dask as hd
 from hdcov_dask.cli.app import command
 from hdcov_dask.cli.options import Json, Preparing, Quiet, Reading, Source, flag, progress, text
 
@@ -24,8 +23,10 @@ def convert(
     quiet: Quiet = False,
 ) -> None:
     """Write a table to a chunked Zarr store."""
+    from hdcov_dask.formats.conversion import convert
+
     settings: dict[str, Any] = {"overwrite": overwrite, "dtype": dtype, "progress": progress(quiet)}
-    _describe(hd.convert(source, store, **settings, **reading.keywords()), json)
+    _describe(convert(source, store, **settings, **reading.keywords()), json)
 
 
 @command("append cohort.zarr week_12.csv --samples sheet_12.csv")
@@ -33,7 +34,9 @@ def append(
     store: Store, source: Input, reading: Reading, json: Json = False, quiet: Quiet = False
 ) -> None:
     """Add a batch of samples to a store."""
-    _describe(hd.append(store, source, progress=progress(quiet), **reading.keywords()), json)
+    from hdcov_dask.cohort.appending import append
+
+    _describe(append(store, source, progress=progress(quiet), **reading.keywords()), json)
 
 
 @command("inspect cohort.zarr")
@@ -43,8 +46,7 @@ def inspect(source: Source, preparing: Preparing, reading: Reading, json: Json =
 
 
 def _describe(data: Any, as_json: bool) -> None:
-    from hdcov_dask.data.inspection import inspect_data
-    from hdcov_dask.report.text import inspection_text
+    from hdcov_dask.formats.inspection import inspect_data, inspection_text
     from hdcov_dask.result import plain
 
     found = plain(inspect_data(data))

@@ -1,1 +1,1 @@
-"""Growing cohorts: appending, saved state, analysis files and their ledger."""
+"""Growing cohorts: appending, analysis files and their ledger."""

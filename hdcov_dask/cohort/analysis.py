@@ -13,21 +13,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdcov_dask import __version__
+from hdcov_dask._version import __version__
 from hdcov_dask.cohort import looks
 from hdcov_dask.cohort.ledger import Ledger, Record
-from hdcov_dask.cohort.locks import locked
 from hdcov_dask.cohort.snapshot import Snapshot
 from hdcov_dask.cohort.specification import Test, read_analysis
+from hdcov_dask.cohort.tables import run_table
 from hdcov_dask.data.matrix import Data
+from hdcov_dask.display import Shown, View
 from hdcov_dask.errors import ClusterError, DataError
-from hdcov_dask.hypotheses.gram import Gram
-from hdcov_dask.hypotheses.sums import TooFewDigits
 from hdcov_dask.result import Outcome, Result, from_dict, plain
+from hdcov_dask.storage.locks import locked
+from hdcov_dask.summaries.gram import Gram, TooFewDigits
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run:
+class Run(Shown):
     """The state of each test after a run.
 
     Attributes
@@ -57,10 +58,16 @@ class Run:
     def to_dict(self) -> dict[str, Any]:
         return {"analysis": self.name, "new": self.new, "tests": self.entries, "notes": self.notes}
 
-    def __repr__(self) -> str:
-        from hdcov_dask.report.text import run_text
-
-        return run_text(self)
+    def view(self, rows: int = 10) -> View:
+        if not self.new:
+            return View("Nothing has changed: no tests were run.", notes=self.notes)
+        notes: dict[str, list[str]] = {}
+        for entry in (entry for entry in self.entries if entry["test"] in self.new):
+            for note in [*entry.get("notes", ()), *entry.get("result", {}).get("notes", ())]:
+                notes.setdefault(note, []).append(entry["test"])
+        named = [f"{', '.join(tests)}: {note}" for note, tests in notes.items()]
+        title = f"Ran {len(self.new)} of {len(self.entries)} tests."
+        return View(title, (), [run_table(self.entries)], self.notes + named)
 
 
 def run_analysis(file: Any, *, client: Any = None, progress: bool | None = None) -> Run:
@@ -128,7 +135,7 @@ class _Work:
         if threshold is None:
             threshold = self.analysis.looks.threshold(sum(thresholds.values()), n)
         arguments = dict(test.arguments)
-        if "n_resamples" in test.parameters:
+        if "n_resamples" in test.hypothesis.parameters:
             sizes = np.size(arguments.get("slice_size", 1))
             arguments.setdefault("n_resamples", looks.resamples_for(threshold / max(sizes, 1)))
         return _Look(test, key, number, threshold, arguments)
@@ -139,7 +146,7 @@ class _Work:
         steps["prepare"]["exclude"] = len(steps["prepare"].get("exclude", ()))
         return {
             "test": test.name,
-            "arguments": plain({"test": test.hypothesis} | arguments | steps),
+            "arguments": plain({"test": test.hypothesis.name} | arguments | steps),
         }
 
     def run(self) -> tuple[list[Record], list[str]]:
@@ -196,8 +203,8 @@ class _Work:
         if "method" in arguments:
             arguments["method"] = [look.arguments["method"] for look in together]
 
-        def call(data: Data | Gram, **more: Any) -> list[Outcome]:
-            found = test.function(data, **arguments, **self.cohort.options, **more)
+        def call(data: Data | Gram, checkpoint: Any = None) -> list[Outcome]:
+            found = self.cohort.run(test.hypothesis.call, data, checkpoint, **arguments)
             if "method" not in arguments:
                 return [found] * len(together)
             return [found[method] for method in arguments["method"]]
@@ -205,10 +212,8 @@ class _Work:
         if self.cohort.shares_gram(test) and self.cohort.gram is not None:
             with suppress(TooFewDigits):
                 return call(self.cohort.gram)
-        return call(
-            self.cohort.data,
-            checkpoint=self.cohort.checkpoint(together[0].key, test.hypothesis, arguments),
-        )
+        purpose = together[0].key, test.hypothesis.name, arguments
+        return call(self.cohort.data, self.cohort.checkpoint(*purpose))
 
     def _notes(self, look: _Look, result: Outcome) -> list[str]:
         if not isinstance(result, Result):

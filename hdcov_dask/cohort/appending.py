@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import zarr
 
-from hdcov_dask.cohort.locks import locked
 from hdcov_dask.data import labels
-from hdcov_dask.data import store as layout
-from hdcov_dask.data.location import Location
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.opening import open_data
 from hdcov_dask.data.reader import BadValue
 from hdcov_dask.data.source import spans
-from hdcov_dask.data.zarr_array import store_at
 from hdcov_dask.errors import DataError, count, listing, shorten
+from hdcov_dask.formats import columns as codec
+from hdcov_dask.formats.opening import open_data, open_source, reading_of
+from hdcov_dask.formats.store import growing, layout
+from hdcov_dask.jobs.execute import fingerprints
+from hdcov_dask.jobs.job import Resources
 from hdcov_dask.progress import Progress
-from hdcov_dask.sweeps.session import Session
+from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.locks import locked
 
 
 def append(
@@ -70,11 +70,14 @@ def append(
     """
     target = Location.of(store, storage_options)
     with target.explaining():
-        _manifest(target)
-    batch = open_data(source, storage_options=storage_options, samples=samples, **reading)
+        columns = growing.manifest_at(target)["columns"]
+    spelt = tuple(column["name"] for column in columns if column["kind"] == "text")
+    batch = open_source(
+        source, replace(reading_of(**reading), as_text=spelt), samples, storage_options
+    )
     batch = batch.noting(*batch.source.survey().notes)
     with target.explaining("append to"), locked(target / "X" / "lock", str(target)) as check:
-        manifest, cohort = _manifest(target), open_data(target)
+        manifest, cohort = growing.manifest_at(target), open_data(target)
         # A lost chunk would be rewritten as fill along with the new rows.
         cohort.source.survey()
         batch = _in_store_order(batch, cohort, manifest)
@@ -82,22 +85,16 @@ def append(
         added = batch.take_samples(new)
         for rows, columns in _blocks(added) if batch.dtype != cohort.dtype or batch.logged else ():
             layout.exactly(_read(added, rows, columns), cohort.dtype, added, rows.start, columns)
-        values, notes = _label_values(added, cohort, manifest)
+        values, notes = growing.label_values(added, cohort, manifest)
         if len(new) or "committed_samples" in manifest:
             with Progress(progress) as bar:
-                _write(target, manifest, cohort, added, values, check, bar.start("Appending"))
+                growing.write(
+                    target, manifest, cohort, added, values, check, bar.start("Appending")
+                )
     known = batch.shape[0] - len(new)
     summary = f"Added {count(len(new), 'sample')}"
     summary += f"; {known:,} were already in the store and were left as they are." if known else "."
     return replace(open_data(target), notes=(*batch.notes, *notes, summary))
-
-
-def _manifest(target: Location) -> dict[str, Any]:
-    if (target / "zarr.json").exists():
-        node = zarr.open(store_at(target), mode="r", use_consolidated=False)
-        if isinstance(node, zarr.Group) and layout.KEY in node.attrs:
-            return layout.read_manifest(node, target)
-    raise DataError(f"There is no store written by convert at {target}. Convert the first batch.")
 
 
 def _blocks(data: Data) -> Iterator[tuple[slice, slice]]:
@@ -149,8 +146,8 @@ def _new_samples(batch: Data, cohort: Data, manifest: dict[str, Any]) -> np.ndar
         raise DataError(f"Samples are told apart by id, and the {lacking} has no ids.")
     if not manifest["has_ids"]:
         # Without ids, only its values can show that a batch came before.
-        with Session(progress=False) as session:
-            seen = np.isin(session.fingerprints(batch), session.fingerprints(cohort))
+        resources = Resources.of(progress=False)
+        seen = np.isin(fingerprints(batch, resources), fingerprints(cohort, resources))
         return np.arange(0 if seen.all() else batch.shape[0])
     labels.check_unique(batch.samples.index, batch.origin)
     positions = cohort.samples.index.get_indexer(batch.samples.index)
@@ -175,103 +172,9 @@ def _check_same(given: Data, stored: Data) -> None:
             raise conflict(rows.start + i, f"feature {name}", ours[i, j], theirs[i, j])
     for name, column in given.samples.items():
         if same := labels.match_name(str(name), stored.samples.columns):
-            old, new = labels.label_text(stored.samples[same]), labels.label_text(column)
-            changed = (old.notna() & new.notna() & (old != new)).to_numpy()
+            old, kind = stored.samples[same], codec.kind_of(stored.samples[same])
+            new = codec.decode(kind, codec.encode(column, kind, old))
+            changed = codec.differ(old, new)
             if changed.any():
                 row = int(changed.argmax())
                 raise conflict(row, shorten(name), old.iloc[row], new.iloc[row])
-
-
-Column = tuple[dict[str, str], np.ndarray]
-
-
-def _label_values(
-    added: Data, cohort: Data, manifest: dict[str, Any]
-) -> tuple[list[Column], list[str]]:
-    """Each label column's entry in the manifest, with its values for the new samples."""
-    m, notes = added.shape[0], []
-    given = {
-        labels.match_name(str(name), cohort.samples.columns) or str(name): values
-        for name, values in added.samples.items()
-    }
-    columns: list[Column] = []
-    for entry in manifest["columns"]:
-        values = given.pop(entry["name"], pd.Series([None] * m))
-        kind, stored = layout.encode_column(values)
-        if values.isna().all():
-            stored = _blank(entry["kind"], m)
-            notes += [f"The new samples have no {shorten(entry['name'])}."] * bool(m)
-        elif entry["kind"] != "number":
-            stored = labels.label_text(values).fillna("").to_numpy(object)
-        if values.notna().any() and entry["kind"] != "text" and kind != entry["kind"]:
-            stored = _parsed(entry, values)
-        columns.append((entry, stored))
-    for name, values in given.items() if m else ():
-        kind, stored = layout.encode_column(values)
-        array = layout.array_name(name, [entry["array"] for entry, _ in columns])
-        columns.append(({"name": name, "array": array, "kind": kind}, stored))
-        notes.append(f"The column {shorten(name)} is new, and is missing for earlier samples.")
-    return columns, notes
-
-
-def _blank(kind: str, size: int) -> np.ndarray:
-    return np.full(size, np.nan) if kind == "number" else np.full(size, "", object)
-
-
-def _parsed(entry: dict[str, str], values: pd.Series) -> np.ndarray:
-    text = labels.label_text(values)
-    if entry["kind"] == "number":
-        parsed = pd.to_numeric(text, errors="coerce").astype(float)
-    else:
-        parsed = pd.to_datetime(text, errors="coerce", format="ISO8601")
-    if (bad := text[parsed.isna() & text.notna()]).size:
-        raise DataError(
-            f"The store's column {shorten(entry['name'])} holds {entry['kind']}s, but sample "
-            f"{shorten(bad.index[0])} has {shorten(bad.iloc[0])}."
-        )
-    return layout.encode_column(parsed)[1]
-
-
-def _write(
-    target: Location,
-    manifest: dict[str, Any],
-    cohort: Data,
-    added: Data,
-    columns: list[Column],
-    check: Callable[[], None],
-    advance: layout.Advance,
-) -> None:
-    """While the manifest has ``committed_samples``, readers ignore the rows beyond."""
-    (n, p), m = cohort.shape, added.shape[0]
-    entries = [entry for entry, _ in columns]
-    fresh = [entry["array"] for entry in entries if entry not in manifest["columns"]]
-    for orphan in manifest.get("uncommitted_arrays", []):
-        (target / orphan).remove()
-    check()
-    layout.write_manifest(target, manifest | {"committed_samples": n, "uncommitted_arrays": fresh})
-
-    def resized(name: str, *shape: int) -> zarr.Array:
-        check()
-        array = zarr.open_array(store_at(target / name, read_only=False), mode="r+")
-        array.resize(shape)
-        return array.with_config(layout.EVERY_CHUNK)
-
-    def guarded(share: float) -> None:
-        advance(share)
-        check()
-
-    matrix = resized("X", n + m, p)
-    if m:
-        layout.write_rows(added, matrix, n, guarded)
-    ids = added.samples.index if manifest["has_ids"] else map(str, range(n, n + m))
-    resized("sample", n + m)[n:] = np.array(list(ids), object)
-    for entry, values in columns:
-        if entry["array"] in fresh:
-            layout.write_column(
-                target, entry["array"], np.concatenate([_blank(entry["kind"], n), values])
-            )
-        else:
-            resized(entry["array"], n + m)[n:] = values
-    done = {key: value for key, value in manifest.items() if "committed" not in key}
-    check()
-    layout.write_manifest(target, done | {"columns": entries, "appends": manifest["appends"] + 1})

@@ -10,8 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from hdcov_dask.data.location import Location
+from hdcov_dask.cohort.specification import read_analysis
 from hdcov_dask.errors import DataError, check_version
+from hdcov_dask.storage.location import Location
 
 FORMAT_VERSION = 1
 COLUMNS = [
@@ -98,8 +99,6 @@ def history(analysis: Any, *, storage_options: Mapping[str, Any] | None = None) 
     0    1  sphericity     1   reject
     """
     if str(analysis).endswith(".toml"):
-        from hdcov_dask.cohort.specification import read_analysis
-
         return Ledger(read_analysis(analysis).folder).frame()
     folder = Location.of(analysis, storage_options)
     ledger = Ledger(folder)

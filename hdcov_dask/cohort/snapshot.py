@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hdcov_dask.catalogue import GRAM, Call
 from hdcov_dask.cohort.ledger import Ledger, Record
 from hdcov_dask.cohort.specification import Analysis, Test
 from hdcov_dask.data import design, labels
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.opening import open_data
 from hdcov_dask.data.preparation import prepared
-from hdcov_dask.data.source import digest
+from hdcov_dask.engine.cluster import connect
 from hdcov_dask.errors import DataError, NewerFormat
-from hdcov_dask.hypotheses.gram import Gram, gram
-from hdcov_dask.hypotheses.homogeneity import MAXIMUM_METHODS
-from hdcov_dask.sweeps.cluster import connect
-from hdcov_dask.sweeps.session import Session
-
-_FROM_GRAM = ("homogeneity", "proportionality", "constancy", "sphericity", "identity")
+from hdcov_dask.formats.opening import open_data
+from hdcov_dask.hypotheses.planning import job_of
+from hdcov_dask.jobs.execute import execute, fingerprints
+from hdcov_dask.jobs.job import Resources
+from hdcov_dask.storage.digest import digest
+from hdcov_dask.summaries.gram import Gram
 
 
 class Snapshot:
@@ -33,44 +34,42 @@ class Snapshot:
     ) -> None:
         self.analysis, self.ledger, self.stack = analysis, ledger, stack
         self.given_client, self.progress = client, progress
-        self.data = _open(analysis)
-        identity = self.data.source.survey().identity
+        opened = _open(analysis)
+        self.data = replace(opened, listing=opened.survey())
+        identity = self.data.survey().identity
         self.stamp = identity and digest(identity, self.data.rows, self.data.columns)
         # Keys already worked out for the whole cohort, so that an unchanged one is not read.
         self.keys = {k: v for record in ledger.records for k, v in record["keys"].items()}
         self.known_keys, self.used_keys = set(self.keys), dict[str, str]()
 
     @cached_property
-    def options(self) -> dict[str, Any]:
+    def resources(self) -> Resources:
         """The cluster starts only when there is work for it."""
         client = self.given_client or self.stack.enter_context(connect(**self.analysis.cluster))
-        shared = {"memory": self.analysis.memory, "missing": self.analysis.missing}
-        return shared | {"client": client, "progress": self.progress}
+        return Resources.of(client, self.analysis.memory, progress=self.progress)
+
+    def run(self, call: Call, data: Data | Gram, checkpoint: Any, **arguments: Any) -> Any:
+        job, _ = job_of(call, data, missing=self.analysis.missing, **arguments)
+        return execute(job, replace(self.resources, checkpoint=checkpoint))
 
     def shares_gram(self, test: Test) -> bool:
         """Filling by group, or standardising some groups only, gives a test data of its own."""
         own = self.analysis.missing != "raise" or self.data.standardized
         by_group = self.analysis.missing == "mean" and bool(test.columns)
-        return (
-            test.hypothesis in _FROM_GRAM
-            and test.arguments.get("method") not in MAXIMUM_METHODS
-            and not (by_group or (own and "compare" in test.arguments))
-        )
+        return test.needs_only_gram and not (by_group or (own and "compare" in test.arguments))
 
     @cached_property
     def gram(self) -> Gram | None:
         """None if it cannot be had: each test then meets the cause, or avoids it, by itself."""
         if any(map(self.shares_gram, self.analysis.tests)):
-            options = self.options | {"checkpoint": self.checkpoint("gram", self._state_stamp())}
+            state = self.analysis.folder / "state"
+            checkpoint = self.checkpoint("gram", state.files())
             try:
-                return gram(self.data, self.analysis.folder / "state", **options)
+                return self.run(GRAM, self.data, checkpoint, state=state)
             except DataError as error:
                 if isinstance(error, NewerFormat):
                     raise
         return None
-
-    def _state_stamp(self) -> dict[str, str]:
-        return (self.analysis.folder / "state").files()
 
     def checkpoint(self, *purpose: Any) -> Any:
         settings = self.analysis.preparation, self.analysis.missing, self.analysis.memory
@@ -93,8 +92,7 @@ class Snapshot:
         altered = self.data.logged or self.data.standardized or self.analysis.missing != "raise"
         prints = self.gram.fingerprints if not altered and self.gram else None
         if prints is None:
-            with Session(**self.options) as session:
-                prints = session.fingerprints(self.data)
+            prints = fingerprints(self.data, self.resources)
         return pd.Series(prints, self.data.samples.index).sort_index(kind="stable")
 
     @cached_property
@@ -108,14 +106,14 @@ class Snapshot:
         samples = self.data.samples.sort_index(kind="stable")
         kept, used = np.arange(len(samples)), list[Any]()
         if "groups" in test.arguments:
-            table = design.per_sample(test.columns, samples, "groups")
+            table = design.per_sample(test.arguments["groups"], samples, "groups")
             groups = design.resolve_groups(table, test.arguments.get("compare"))
             # Who is with whom, whatever the groups are called.
             kept, used = groups.kept, pd.factorize(groups.codes)[0].tolist()
-        else:
-            used = [
-                labels.label_text(labels.column(samples, name)).tolist() for name in test.columns
-            ]
+        others = test.hypothesis.columns(test.arguments | {"groups": None})
+        used += [
+            labels.label_text(labels.column(samples, name)).iloc[kept].tolist() for name in others
+        ]
         whole = digest(self.fingerprint, kept, used)
         if whole not in self.keys:
             seen = self.prints.iloc[kept]

@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-import inspect
 import tomllib
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import hdcov_dask as hd
+from hdcov_dask.catalogue import HYPOTHESES, REQUIRED, Hypothesis
 from hdcov_dask.cohort.looks import Looks
-from hdcov_dask.data.location import Location
 from hdcov_dask.data.preparation import storage_settings
 from hdcov_dask.errors import DataError, check_choice, listing, suggestion
-from hdcov_dask.sweeps.session import MISSING
+from hdcov_dask.jobs.job import MISSING
+from hdcov_dask.storage.location import Location
 
-TESTS = {
-    **{name: f"{name}_test" for name in ("homogeneity", "proportionality", "constancy")},
-    **{name: f"{name}_test" for name in ("superdiagonal", "bandedness", "sphericity", "identity")},
-    "bandwidth": "estimate_bandwidth",
-}
 _SECTIONS: dict[str, dict[str, Any]] = {
     "data": {
         **dict.fromkeys(("path", "samples", "variable", "id_column", "decimal", "endpoint"), str),
@@ -42,8 +36,6 @@ _SECTIONS: dict[str, dict[str, Any]] = {
     "looks": {"alpha": float, "planned_looks": int, "planned_samples": int},
     "output": {"folder": str},
 }
-# Set for the whole analysis, not for one test.
-_SHARED = ("data", "client", "memory", "missing", "checkpoint", "progress")
 
 
 @dataclass(frozen=True)
@@ -51,21 +43,19 @@ class Test:
     """One method of one entry. Its ``name`` ties it to its earlier looks."""
 
     name: str
-    hypothesis: str
+    hypothesis: Hypothesis
     arguments: dict[str, Any]
 
     @property
-    def function(self) -> Callable[..., Any]:
-        return getattr(hd, TESTS[self.hypothesis])
-
-    @property
-    def parameters(self) -> Collection[str]:
-        return inspect.signature(self.function).parameters
-
-    @property
     def columns(self) -> list[str]:
-        named = self.arguments.get("groups", self.arguments.get("response", []))
-        return [named] if isinstance(named, str) else list(named)
+        return self.hypothesis.columns(self.arguments)
+
+    @property
+    def needs_only_gram(self) -> bool:
+        chosen = self.arguments.get("method", self.hypothesis.default_method)
+        return any(
+            name == chosen and m.sums == "gram" for name, m in self.hypothesis.methods.items()
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -147,18 +137,17 @@ def _entry(entry: dict[str, Any], number: int) -> list[Test]:
     where = f"test {number}"
     if "test" not in entry:
         close = next((f" Is {key!r} misspelt?" for key in entry if suggestion(key, ["test"])), "")
-        raise DataError(
-            f"The key 'test' is missing from {where}.{close} It is one of {listing(TESTS)}."
-        )
-    check_choice("test", entry["test"], TESTS)
-    parameters = inspect.signature(getattr(hd, TESTS[entry["test"]])).parameters
-    own = {key: parameter for key, parameter in parameters.items() if key not in _SHARED}
+        known = listing(HYPOTHESES, 30)
+        raise DataError(f"The key 'test' is missing from {where}.{close} It is one of {known}.")
+    check_choice("test", entry["test"], HYPOTHESES)
+    hypothesis = HYPOTHESES[entry["test"]]
+    own = {name: hypothesis.parameters[name] for name in hypothesis.named("column", "statistic")}
     _check_keys(entry, ["test", "name", *own], where)
-    for key, parameter in own.items():
-        if parameter.default is parameter.empty and key not in entry:
+    for key, option in own.items():
+        if option.default is REQUIRED and key not in entry:
             raise DataError(f"The key {key!r} is missing from {where}.")
     arguments = {key: value for key, value in entry.items() if key in own}
-    for key in {"groups", "response"} & set(arguments):
+    for key in set(hypothesis.named("column")) & set(arguments):
         names = arguments[key] if isinstance(arguments[key], list) else [arguments[key]]
         if not names or not all(isinstance(name, str) for name in names):
             raise DataError(f"In {where}, {key} must name columns.")
@@ -168,12 +157,12 @@ def _entry(entry: dict[str, Any], number: int) -> list[Test]:
         ):
             raise DataError(f"In {where}, {key} must be a value, or a flat list of some.")
     if "method" not in own:
-        return [Test(str(entry.get("name", entry["test"])), entry["test"], arguments)]
+        return [Test(str(entry.get("name", entry["test"])), hypothesis, arguments)]
     default, tests = own["method"].default, []
     given = arguments.get("method", default)
     for method in given if isinstance(given, list) else [given]:
         # The default method keeps the plain name, so adding a second does not reset its looks.
         plain = method == default or ("name" in entry and not isinstance(given, list))
         name = str(entry.get("name", entry["test"])) + ("" if plain else f" ({method})")
-        tests.append(Test(name, entry["test"], arguments | {"method": method}))
+        tests.append(Test(name, hypothesis, arguments | {"method": method}))
     return tests

@@ -1,1 +1,1 @@
-"""Stores and files as a lazy samples × features matrix with labels."""
+"""A lazy samples × features matrix with its labels, whatever format it came from."""

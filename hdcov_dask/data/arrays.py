@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hdcov_dask.data.location import Location, retrying
-from hdcov_dask.data.source import Box, Source, Survey, digest
+from hdcov_dask.data.source import Box, Source, Survey
+from hdcov_dask.storage.location import Location, retrying
 
 
 class InMemory(Source):
@@ -87,4 +87,4 @@ class LazyVariable(Source):
     def survey(self) -> Survey:
         if self.location is None:
             return Survey()
-        return Survey(identity=digest(self.location.stamp(), self.name))
+        return Survey.of_file(self.location, self.name)

@@ -109,6 +109,26 @@ class Response:
     levels: list[str] | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Design:
+    """What a test knows of its samples."""
+
+    groups: Groups | None = None
+    response: Response | None = None
+
+    @property
+    def codes(self) -> np.ndarray | None:
+        """The classes of samples that each have a mean of their own, if there are any."""
+        if self.groups is not None:
+            return self.groups.codes
+        categorical = self.response is not None and self.response.levels is not None
+        return self.response.values[:, 0] if self.response and categorical else None
+
+    @property
+    def names(self) -> list[str]:
+        return [] if self.groups is None else self.groups.names
+
+
 def resolve_response(table: pd.DataFrame) -> Response:
     table, role = table.infer_objects(), _role(table)
     columns = [table.iloc[:, position] for position in range(table.shape[1])]

@@ -12,14 +12,15 @@ import pandas as pd
 from hdcov_dask.data import labels
 from hdcov_dask.data.names import FeatureNames, as_text, label_like_features
 from hdcov_dask.data.reader import BadValue, Reader
-from hdcov_dask.data.source import Source
+from hdcov_dask.data.source import Source, Survey
+from hdcov_dask.display import Shown, View
 from hdcov_dask.errors import DataError, listing, shorten
 
 Selection = range | np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Data:
+class Data(Shown):
     """A lazy samples × features matrix with per-sample labels.
 
     Each method returns a new view and reads no values. A test takes logs first, then handles
@@ -51,6 +52,8 @@ class Data:
     imputed: bool = False
     # Also used for a checkpoint or saved state at a URL.
     storage_options: Mapping[str, Any] | None = None
+    # A listing of the storage that several jobs share.
+    listing: Survey | None = None
 
     @classmethod
     def over(
@@ -173,6 +176,9 @@ class Data:
 
         return da.map_blocks(read, chunks=chunks, meta=np.empty((0, 0)))
 
+    def survey(self) -> Survey:
+        return self.listing or self.source.survey()
+
     def reader(self) -> Reader:
         return Reader(self.source, self.rows, self.columns, log=self.logged)
 
@@ -220,6 +226,14 @@ class Data:
             f"The numeric column {shorten(found)} was taken as a label, not as a feature."
         )
 
+    def setting_aside(self, names: Sequence[str]) -> Data:
+        """With these among the label columns, where they must be or can be moved."""
+        data = self
+        for name in names:
+            data = data.as_label(name)
+            labels.column(data.samples, name)
+        return data
+
     def summary(self) -> list[tuple[str, str]]:
         n, p = self.shape
         facts = [("source", self.origin), ("shape", f"{n:,} samples × {p:,} features")]
@@ -231,13 +245,8 @@ class Data:
             facts.append(("prepared", "; ".join(self.preparation)))
         return facts
 
-    def __repr__(self) -> str:
-        return "\n".join(["Data", *(f"  {key:9}{value}" for key, value in self.summary())])
-
-    def _repr_html_(self) -> str:
-        from hdcov_dask.report import html
-
-        return html.summary_view("Data", self.summary())
+    def view(self, rows: int = 10) -> View:
+        return View("Data", self.summary())
 
 
 def _take(selection: Selection, positions: Selection) -> Selection:

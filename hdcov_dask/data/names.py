@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hdcov_dask.data.source import Source, spans
+from hdcov_dask.data.source import Source, block
 from hdcov_dask.errors import listing
 
 _ID_NAME = re.compile(
@@ -79,10 +79,10 @@ class Axis:
             return as_text(positions)
         found = np.empty(len(positions), object)
         step = max(self.labels.chunks[0], 2**16)
-        for block in np.unique(positions // step).tolist():
-            values = self.labels.read((next(spans(self.size, step, block * step)),))
-            here = positions // step == block
-            found[here] = as_text(values[positions[here] - block * step])
+        for index in np.unique(positions // step).tolist():
+            values = self.labels.read((block(index, step, self.size),))
+            here = positions // step == index
+            found[here] = as_text(values[positions[here] - index * step])
         return found.tolist()
 
 

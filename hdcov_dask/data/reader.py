@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdcov_dask.data.source import Source, length
+from hdcov_dask.data.source import Source, contiguous, length
 from hdcov_dask.errors import DataError
 
 
@@ -97,7 +97,7 @@ class Reader:
         return values
 
     def _gather(self, rows: range | np.ndarray, columns: range | np.ndarray) -> np.ndarray:
-        row_span, column_span = _contiguous(rows), _contiguous(columns)
+        row_span, column_span = contiguous(rows), contiguous(columns)
         if row_span and column_span:
             return self.source.read((row_span, column_span))
         out = np.empty((len(rows), len(columns)), self.source.dtype)
@@ -114,12 +114,6 @@ class Reader:
         return out
 
 
-def _contiguous(positions: range | np.ndarray) -> slice | None:
-    if isinstance(positions, range) or (np.diff(positions) == 1).all():
-        return slice(int(positions[0]), int(positions[-1]) + 1)
-    return None
-
-
 def _windows(
     positions: range | np.ndarray, size: int
 ) -> Iterator[tuple[slice, slice | np.ndarray, slice | np.ndarray]]:
@@ -129,5 +123,5 @@ def _windows(
     for into in np.split(order, np.flatnonzero(np.diff(positions[order] // size)) + 1):
         wanted = positions[into]
         window = slice(int(wanted.min()), int(wanted.max()) + 1)
-        inside = slice(0, length(window)) if _contiguous(wanted) else wanted - window.start
-        yield window, _contiguous(into) or into, inside
+        inside = slice(0, length(window)) if contiguous(wanted) else wanted - window.start
+        yield window, contiguous(into) or into, inside

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from hdcov_dask.errors import DataError
+from hdcov_dask.storage.digest import digest
+from hdcov_dask.storage.location import Location
 
 Box = tuple[slice, ...]
 
@@ -23,6 +23,11 @@ class Survey:
     notes: tuple[str, ...] = ()
     # Changes whenever the values do; None where only the values themselves can tell.
     identity: str | None = None
+
+    @classmethod
+    def of_file(cls, file: Location, *how_read: object) -> Survey:
+        stamp = file.stamp()
+        return cls(identity=stamp and digest(stamp, *how_read))
 
 
 class Source(ABC):
@@ -114,6 +119,18 @@ def spans(total: int, step: int, start: int = 0) -> Iterator[slice]:
     return (slice(first, min(first + step, total)) for first in range(start, total, step))
 
 
+def block(index: int, size: int, total: int) -> slice:
+    """The ``index``-th of those slices."""
+    return slice(index * size, min((index + 1) * size, total))
+
+
+def contiguous(positions: range | np.ndarray) -> slice | None:
+    """The positions as a slice, which copies much faster, if they are one."""
+    if len(positions) and (isinstance(positions, range) or (np.diff(positions) == 1).all()):
+        return slice(int(positions[0]), int(positions[-1]) + 1)
+    return None
+
+
 def overlaps(span: slice, step: int) -> list[tuple[int, slice, slice]]:
     """Along one axis: each chunk's index, and its share as seen from inside it and from the box."""
     found = []
@@ -122,19 +139,6 @@ def overlaps(span: slice, step: int) -> list[tuple[int, slice, slice]]:
         inside = slice(low - index * step, high - index * step)
         found.append((index, inside, slice(low - span.start, high - span.start)))
     return found
-
-
-def digest(*parts: Any) -> str:
-    """A short hash of arrays, bytes and anything with a stable ``repr``."""
-    hasher = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray) and part.dtype != object:
-            hasher.update(f"{part.dtype.str}{part.shape}".encode())
-            hasher.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
-        else:
-            hasher.update(part if isinstance(part, bytes) else repr(part).encode())
-        hasher.update(b"\0")
-    return hasher.hexdigest()[:32]
 
 
 def check_matrix(shape: tuple[int, ...], dtype: np.dtype, name: str) -> None:

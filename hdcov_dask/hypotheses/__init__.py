@@ -1,1 +1,1 @@
-"""The public tests, one file a hypothesis: check the input, sweep, and finalise."""
+"""The public tests, one file each: check the arguments, and state the job."""

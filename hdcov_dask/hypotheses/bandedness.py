@@ -8,16 +8,21 @@ from typing import Any, overload
 
 import numpy as np
 
+from hdcov_dask.catalogue import BANDEDNESS
+from hdcov_dask.data.reader import Reader
+from hdcov_dask.engine.base import Sweep
 from hdcov_dask.errors import DataError, check_choice, check_integer
 from hdcov_dask.hypotheses import inputs, ordered, results
 from hdcov_dask.inference import bandedness, laws
-from hdcov_dask.result import Finding, Result, Results
-from hdcov_dask.sweeps.bands import BandVarianceSweep, FarSweep, OffBandSweep, near_width
-from hdcov_dask.sweeps.lags import LagPowerSweep
-from hdcov_dask.sweeps.maxima import MaximumSweep
-from hdcov_dask.sweeps.session import Planner, Prepared, Session
+from hdcov_dask.inference.finding import Finding
+from hdcov_dask.jobs.execute import perform
+from hdcov_dask.jobs.job import Job, Needs, Planner, Prepared, Swept
+from hdcov_dask.result import Result, Results
+from hdcov_dask.summaries.sums import of_swept
+from hdcov_dask.sweeps.ordered.bands import BandVarianceSweep, FarSweep, OffBandSweep, near_width
+from hdcov_dask.sweeps.ordered.lags import LagPowerSweep
+from hdcov_dask.sweeps.ordered.maxima import MaximumSweep
 
-METHODS = ("adaptive", "qiu-chen", "xiao-wu")
 # Up to this many features, visiting all pairs is quick, and finds the leading ones.
 ALL_PAIRS_UP_TO = 4096
 
@@ -83,71 +88,89 @@ def bandedness_test(  # type: ignore[misc]
     >>> hd.bandedness_test(data, 1).pvalue < 0.05 < hd.bandedness_test(data, 2).pvalue
     True
     """
-    methods = inputs.check_methods(method, METHODS, calibration)
+    return perform(job, locals())
+
+
+def job(
+    data: Any,
+    bandwidth: int,
+    method: str | inputs.Methods,
+    orders: Sequence[int],
+    combine: str,
+    calibration: str,
+    missing: str,
+) -> Job:
+    methods = inputs.check_methods(method, BANDEDNESS, calibration)
     check_choice("combine", combine, ("fisher", "min"))
     data = ordered.ordered_data(data, "The bandedness test")
     k = check_integer("bandwidth", bandwidth, 0, data.shape[1] - 2)
     chosen = ordered.check_orders(orders, data.shape[0]) if "adaptive" in methods else ()
-    planners: dict[str, list[Planner]] = {
-        "adaptive": _adaptive_planners(data.shape, k, chosen, calibration) if chosen else [],
-        "qiu-chen": [partial(LagPowerSweep.plan, max_lag=k)],
-        "xiao-wu": [partial(MaximumSweep.plan, first=k + 1)],
+    own: dict[str, dict[str, Planner]] = {
+        "adaptive": _adaptive_steps(k, chosen, calibration),
+        "qiu-chen": {"qiu-chen": partial(LagPowerSweep.plan, max_lag=k)},
+        "xiao-wu": {"xiao-wu": partial(MaximumSweep.plan, first=k + 1)},
     }
-    wanted = [*ordered.diagnostic_planners(data.shape), ordered.outlier_planner]
-    wanted += [planner for name in methods for planner in planners[name]]
+    steps = ordered.diagnostic_steps(data) | ordered.OUTLIER_STEP
+    steps |= {key: _within(k, planner) for name in methods for key, planner in own[name].items()}
+    used = {"bandwidth": k, "orders": chosen, "combine": combine}
 
-    found = []
-    with Session(client, memory, missing, checkpoint, progress) as session:
-        prepared = session.prepare(data, wanted, centre=True, robust=bool(chosen))
-        check_integer("bandwidth", k, 0, prepared.data.shape[1] - 2)
-        sums = ordered.diagnostic_sums(session, prepared)
-        outliers = ordered.gross_outliers(session, prepared)
+    def finish(swept: Swept) -> Result | Results:
+        found, sums, outliers = [], of_swept(swept, []), ordered.gross_outliers(swept)
         for name in methods:
-            arguments: dict[str, Any] = {"bandwidth": k}
             if name == "adaptive":
-                finding = _adaptive(session, prepared, k, chosen, combine, calibration)
-                arguments |= {"orders": chosen, "combine": combine}
+                finding = _adaptive(swept, chosen, combine, calibration)
             elif name == "qiu-chen":
-                z, outside = ordered.qiu_chen_path(session, prepared, sums, k)
+                z, outside = ordered.qiu_chen_path(swept, sums)
                 finding = Finding(z[k], laws.upper_tail(z[k]), float(outside[k]))
             else:
-                finding = _xiao_wu(session, prepared, planners[name][0])
-            finding.notes += ordered.check_neighbours(data, prepared.data)
-            found.append(
-                results.make_result("bandedness", name, finding, sums, session, arguments, outliers)
-            )
-    return results.one_or_table(method, found)
+                finding = _xiao_wu(swept)
+            finding.notes += ordered.check_neighbours(data, swept.data)
+            found.append(results.make_result(BANDEDNESS, name, finding, sums, used, outliers))
+        return results.one_or_table(method, found)
+
+    return Job(data, finish, steps, needs=Needs(missing, centre=True, robust=bool(chosen)))
 
 
-def _adaptive_planners(
-    shape: tuple[int, int], k: int, orders: tuple[int, ...], calibration: str, profile: Any = None
-) -> list[Planner]:
+def _within(k: int, planner: Planner) -> Planner:
+    """Dropping features may leave too few for the bandwidth."""
+
+    def plan(reader: Reader, budget: int) -> Sweep | None:
+        check_integer("bandwidth", k, 0, reader.shape[1] - 2)
+        return planner(reader, budget)
+
+    return plan
+
+
+def _adaptive_steps(k: int, orders: tuple[int, ...], calibration: str) -> dict[str, Planner]:
     """The statistic, its variance and, on the route that is linear in p, the far pairs."""
-    (n, p), near = shape, near_width(k)
-    linear = orders[-1] <= 2 and p > max(ALL_PAIRS_UP_TO, 6 * near, n / (k + 1))
-    shared = {"profile": profile, "near": near if linear else None}
     exact = ordered.exact_orders(orders, calibration)
-    planners: list[Planner] = [
-        partial(OffBandSweep.plan, orders=orders, exact=exact, first=k + 1, last=k + 1, **shared),
-        partial(BandVarianceSweep.plan, top=max(orders[-1], 2), least=k, most=k, **shared),
-    ]
-    return [*planners, partial(FarSweep.plan, bandwidth=k, **shared)] if linear else planners
+
+    def near(reader: Reader) -> int | None:
+        (n, p), width = reader.shape, near_width(k)
+        linear = orders[-1] <= 2 and p > max(ALL_PAIRS_UP_TO, 6 * width, n / (k + 1))
+        return width if linear else None
+
+    def off_band(reader: Reader, budget: int) -> Sweep:
+        settings = {"orders": orders, "exact": exact, "first": k + 1, "last": k + 1}
+        return OffBandSweep.plan(reader, budget, near=near(reader), **settings)
+
+    def variance(reader: Reader, budget: int) -> Sweep:
+        settings = {"top": max(orders[-1], 2), "least": k, "most": k}
+        return BandVarianceSweep.plan(reader, budget, near=near(reader), **settings)
+
+    def far(reader: Reader, budget: int) -> Sweep | None:
+        width = near(reader)
+        return None if width is None else FarSweep.plan(reader, budget, width, k)
+
+    return {"off band": off_band, "variance": variance, "far": far}
 
 
-def _adaptive(
-    session: Session,
-    prepared: Prepared,
-    k: int,
-    orders: tuple[int, ...],
-    combine: str,
-    calibration: str,
-) -> Finding:
-    reader, profile, n = prepared.reader, prepared.profile, prepared.reader.shape[0]
-    planners = _adaptive_planners(reader.shape, k, orders, calibration, profile)
-    off_band, variance, *far = (session.run(plan(reader, session.budget)) for plan in planners)
+def _adaptive(swept: Swept, orders: tuple[int, ...], combine: str, calibration: str) -> Finding:
+    prepared, off_band, far = swept.prepared, swept.sums["off band"], swept.sums.get("far")
+    profile, n, variance = prepared.profile, prepared.shape[0], swept.sums["variance"]
     by_lag, weighted, robust = off_band["by_lag"], variance["weighted"], calibration == "robust"
     if far:
-        (products, squares), far_weighted = far[0]["cross"]
+        (products, squares), far_weighted = far["cross"]
         by_order = {1: products / (n - robust), 2: squares / (n * (n - 3))}
         by_lag = by_lag + [[by_order[a]] for a in orders]
         # Both orders of each pair, each with the full weight w = 4.
@@ -171,8 +194,8 @@ def _adaptive(
     return finding
 
 
-def _xiao_wu(session: Session, prepared: Prepared, planner: Planner) -> Finding:
-    sums = session.run(planner(prepared.reader, session.budget))
+def _xiao_wu(swept: Swept) -> Finding:
+    prepared, sums = swept.prepared, swept.sums["xiao-wu"]
     if not sums["pairs"]:
         raise DataError("No pair of features off the band varies.")
     leaders = sums["leaders"]

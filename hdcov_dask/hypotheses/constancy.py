@@ -8,19 +8,22 @@ from typing import Any, overload
 
 import numpy as np
 
-from hdcov_dask.data.design import Response
+from hdcov_dask.catalogue import CONSTANCY
+from hdcov_dask.data.design import Design, Response
 from hdcov_dask.errors import DataError, check_integer, count, listing
 from hdcov_dask.hypotheses import inputs, results
-from hdcov_dask.hypotheses import sums as shared
-from hdcov_dask.hypotheses.gram import Gram, require_matrix
 from hdcov_dask.inference import constancy, laws, slicing
 from hdcov_dask.inference.centring import canonical_order
+from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling, calibrate
 from hdcov_dask.inference.trend import remove_trend, slice_mean_shift
-from hdcov_dask.result import Finding, Result, Results
-from hdcov_dask.sweeps.session import Session, no_variance
+from hdcov_dask.jobs.execute import perform
+from hdcov_dask.jobs.job import Job, Needs
+from hdcov_dask.jobs.preparing import check_variance
+from hdcov_dask.result import Result, Results
+from hdcov_dask.summaries import sums as shared
+from hdcov_dask.summaries.gram import Gram, check_separation, gram_job, require_matrix
 
-METHODS = ("leave-out", "unbiased", "kernel")
 _COPIES = 14
 # The z of the slices' means beyond which a moving mean can pass for covariance.
 _MOVING_MEAN = 4.0
@@ -94,7 +97,22 @@ def constancy_test(  # type: ignore[misc]
     >>> hd.constancy_test(data, "y").pvalue < 0.05
     True
     """
-    methods = inputs.check_methods(method, METHODS, calibration)
+    return perform(job, locals())
+
+
+def job(
+    data: Any,
+    response: Any,
+    slice_size: int | Sequence[int] | None,
+    method: str | inputs.Methods,
+    trend: int,
+    n_points: int | None,
+    calibration: str,
+    n_resamples: int,
+    rng: Any,
+    missing: str,
+) -> Job:
+    methods = inputs.check_methods(method, CONSTANCY, calibration)
     resampling, trend = Resampling(n_resamples, rng), check_integer("trend", trend, 0)
     data, given = inputs.with_response(data, response)
     n, categorical = data.shape[0], given.levels is not None
@@ -107,18 +125,18 @@ def constancy_test(  # type: ignore[misc]
             raise DataError("n_points applies only to method='kernel'.")
     require_matrix(n, _COPIES, "The constancy test")
 
-    with Session(client, memory, missing, checkpoint, progress) as session:
-        codes = given.values[:, 0] if categorical else None
-        finishing = (4.0 * n * ("kernel" in methods) + 30) * n_resamples * len(sizes) * n**2
-        gram, unit = shared.obtain_gram(session, data, codes, finishing)
-    # Ties are broken at random, from an order that owes nothing to the file's.
-    order = canonical_order(gram.matrix, np.zeros(n, int) if codes is None else codes)
-    shuffled = resampling.apart(0).permutation(order)
-    cuts = [_Cut.make(gram, unit, given, size, shuffled) for size in sizes]
+    design, degree = Design(response=given), trend if calibration == "robust" else 0
+    used = {"response": inputs.column_argument(response), "slice_size": sizes, "n_points": n_points}
+    used |= {"trend": None if categorical else degree} | results.seed_used(resampling)
 
-    found = []
-    for name in methods:
-        degree = trend if calibration == "robust" else 0
+    def finish(gram: Gram, unit: float) -> Result | Results:
+        # Ties are broken at random, from an order that owes nothing to the file's.
+        codes = np.zeros(n, int) if design.codes is None else design.codes
+        shuffled = resampling.apart(0).permutation(canonical_order(gram.matrix, codes))
+        cuts = [_Cut.make(gram, unit, given, size, shuffled) for size in sizes]
+        return results.one_or_table(method, [result(name, cuts) for name in methods])
+
+    def result(name: str, cuts: list[_Cut]) -> Result:
         trials = [
             cut.by_kernel(degree, calibration, n_points, resampling)
             if name == "kernel"
@@ -126,19 +144,13 @@ def constancy_test(  # type: ignore[misc]
             for cut in cuts
         ]
         best = min(range(len(cuts)), key=lambda at: (trials[at].pvalue, -trials[at].statistic))
-        finding = _combine(trials, best, sizes)
-        sums = cuts[best].sums(whole=name == "kernel")
-        arguments: dict[str, Any] = {
-            "response": inputs.column_argument(response),
-            "slice_size": sizes,
-        }
-        arguments |= {"trend": None if categorical else degree, "n_points": n_points}
-        arguments |= results.resampling_arguments(finding, n_resamples, rng, seeded=True)
+        finding, sums = _combine(trials, best, sizes), cuts[best].sums(whole=name == "kernel")
+        own = used | results.permutations_used(finding, resampling)
         warnings = _moving_mean(finding, categorical)
-        found.append(
-            results.make_result("constancy", name, finding, sums, session, arguments, warnings)
-        )
-    return results.one_or_table(method, found)
+        return results.make_result(CONSTANCY, name, finding, sums, own, warnings)
+
+    work = (4.0 * n * ("kernel" in methods) + 30) * n_resamples * len(sizes) * n**2
+    return gram_job(data, design, Needs(missing), finish, work)
 
 
 def _slice_sizes(wanted: Any, response: Response) -> list[int]:
@@ -169,10 +181,9 @@ class _Cut:
         cls, gram: Gram, unit: float, response: Response, size: int, shuffled: np.ndarray
     ) -> _Cut:
         slices = slicing.make_slices(response.values, response.levels is not None, size, shuffled)
-        if not gram.matrix.any():
-            raise no_variance(False)
+        check_variance(np.array([not gram.matrix.any()]), [])
         if response.levels is None:
-            shared.check_separation(
+            check_separation(
                 gram.matrix, list(slices), "Remove gross outliers, or the trend, beforehand.", True
             )
         matrix, scale = shared.normalised(gram.matrix, slices.ravel())
@@ -256,7 +267,7 @@ class _Cut:
     def sums(self, whole: bool) -> shared.Sums:
         """Diagnostics within the slices, where the mean moves least."""
         codes = np.arange(len(self.kept)) // self.size
-        sums = shared.of_gram(self.gram.take_samples(self.kept), self.unit, codes)
+        sums = shared.of_gram(self.gram.take_samples(self.kept), self.unit, codes, [])
         if whole:
             return replace(sums, diagnostics=replace(sums.diagnostics, n=len(self.shuffled)))
         return sums

@@ -8,21 +8,21 @@ from typing import Any, overload
 
 import numpy as np
 
-from hdcov_dask.data.design import Groups
-from hdcov_dask.data.matrix import Data
+from hdcov_dask.catalogue import HOMOGENEITY
+from hdcov_dask.data.design import Design, Groups
 from hdcov_dask.errors import DataError
 from hdcov_dask.hypotheses import inputs, results
-from hdcov_dask.hypotheses import sums as shared
-from hdcov_dask.hypotheses.gram import require_matrix
-from hdcov_dask.hypotheses.sums import Sums
 from hdcov_dask.inference import homogeneity
+from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling
-from hdcov_dask.result import Finding, Result, Results
-from hdcov_dask.sweeps.maxima import MaximumSweep
-from hdcov_dask.sweeps.session import Planner, Session
+from hdcov_dask.jobs.execute import perform
+from hdcov_dask.jobs.job import Job, Needs, Swept
+from hdcov_dask.result import Result, Results
+from hdcov_dask.summaries import sums as shared
+from hdcov_dask.summaries.gram import require_matrix
+from hdcov_dask.summaries.sums import Sums
+from hdcov_dask.sweeps.ordered.maxima import MaximumSweep
 
-METHODS = ("ahmad", "li-chen", "schott", "srivastava-yanagihara", "cai-liu-xia", "fisher")
-MAXIMUM_METHODS = ("cai-liu-xia", "fisher")
 _PERMUTED = ("ahmad", "li-chen")
 
 
@@ -104,7 +104,20 @@ def homogeneity_test(  # type: ignore[misc]
     >>> (result.details["pvalue_adjusted"] < 0.05).values  # A-B, A-C, B-C
     array([False,  True,  True])
     """
-    methods = inputs.check_methods(method, METHODS, calibration)
+    return perform(job, locals())
+
+
+def job(
+    data: Any,
+    groups: Any,
+    method: str | inputs.Methods,
+    compare: Sequence[Any] | None,
+    calibration: str,
+    n_resamples: int,
+    rng: Any,
+    missing: str,
+) -> Job:
+    methods = inputs.check_methods(method, HOMOGENEITY, calibration)
     resampling = Resampling(n_resamples, rng)
     data, design = inputs.grouped(data, groups, compare)
     for name in methods:
@@ -113,58 +126,55 @@ def homogeneity_test(  # type: ignore[misc]
     n, permute = data.shape[0], calibration == "robust" and any(m in _PERMUTED for m in methods)
     if "srivastava-yanagihara" in methods:
         require_matrix(n, shared.COPIES, "Method 'srivastava-yanagihara'")
-    collect = shared.wants_matrix(data.shape, permute or "srivastava-yanagihara" in methods)
+    collect = shared.wants_matrix(n, permute or "srivastava-yanagihara" in methods)
+    work = homogeneity.permutation_work(design.sizes) * n_resamples * (permute and collect)
 
-    with Session(client, memory, missing, checkpoint, progress) as session:
-        maximum = None
-        if any(name in MAXIMUM_METHODS for name in methods):
-            raw = inputs.raw_data(data, "The largest entry of the difference")
-            sums, maximum = _with_maximum(session, raw, design, collect)
-        else:
-            finishing = 8.0 * len(design.names) * n_resamples * n**2 * (permute and collect)
-            sums = shared.obtain_sums(
-                session, data, design.codes, design.names, collect=collect, finishing=finishing
-            )
+    def finish(sums: Sums, maximum: Maximum | None = None) -> Result | Results:
+        found = []
+        for name in methods:
+            permuting = resampling if calibration == "robust" and name in _PERMUTED else None
+            finding = _finding(name, sums, design, maximum, permuting)
+            # In a table, one method without an answer must not take the others with it.
+            if np.isnan(finding.pvalue) and len(methods) == 1:
+                raise DataError(finding.notes[0])
+            finding.details |= results.group_details(design.names, sums)
+            used = {"groups": inputs.column_argument(groups)}
+            used |= results.permutations_used(finding, resampling)
+            found.append(results.make_result(HOMOGENEITY, name, finding, sums, used))
+        return results.one_or_table(method, found)
 
-    found = []
-    for name in methods:
-        permuting = resampling if calibration == "robust" and name in _PERMUTED else None
-        finding = _finish(name, sums, design, maximum, permuting)
-        # In a table, one method without an answer must not take the others with it.
-        if np.isnan(finding.pvalue) and len(methods) == 1:
-            raise DataError(finding.notes[0])
-        finding.details |= results.group_details(design.names, sums)
-        arguments = {"groups": inputs.column_argument(groups)}
-        arguments |= results.resampling_arguments(finding, n_resamples, rng)
-        found.append(results.make_result("homogeneity", name, finding, sums, session, arguments))
-    return results.one_or_table(method, found)
+    if all(HOMOGENEITY.methods[name].sums == "gram" for name in methods):
+        needs = Needs(missing)
+        return shared.sums_job(
+            data, Design(design), needs, finish, collect=collect, client_work=work
+        )
+    return Job(
+        inputs.raw_data(data, "The largest entry of the difference"),
+        lambda swept: finish(shared.of_swept(swept, design.names), _maximum(swept, design)),
+        shared.trace_steps(collect) | {"maximum": partial(MaximumSweep.plan, first=0)},
+        Design(design),
+        Needs(missing, centre=True),
+        work,
+    )
 
 
 Maximum = tuple[float, int, dict[str, Any]]
 
 
-def _with_maximum(
-    session: Session, data: Data, design: Groups, collect: bool
-) -> tuple[Sums, Maximum]:
-    """Also the largest standardised difference, the features that vary, and the leading pairs."""
-    planner: Planner = partial(MaximumSweep.plan, first=0)
-    planners = [*shared.trace_planners(data.shape, collect), planner]
-    prepared = session.prepare(data, planners, design.codes, centre=True)
-    varying = int(np.count_nonzero(prepared.profile.scatter.any(axis=0)))
+def _maximum(swept: Swept, design: Groups) -> Maximum:
+    """The largest standardised difference, the features that vary, and the leading pairs."""
+    profile, leaders = swept.prepared.profile, swept.sums["maximum"]["leaders"]
+    varying = int(np.count_nonzero(profile.scatter.any(axis=0)))
     if varying < 2:
         raise DataError("The largest entry of the difference needs two features that vary.")
-    sums = shared.of_prepared(session, prepared, collect, design.names)
-    leaders = session.run(planner(prepared.reader, session.budget))["leaders"]
-    first, second = (
-        leaders[:, 3:] * prepared.profile.unit**2 * design.sizes / (design.sizes - 1)
-    ).T
+    first, second = (leaders[:, 3:] * profile.unit**2 * design.sizes / (design.sizes - 1)).T
     details = results.pair_details(
-        prepared.data, leaders, score=leaders[:, 0], covariance_1=first, covariance_2=second
+        swept.data, leaders, score=leaders[:, 0], covariance_1=first, covariance_2=second
     )
-    return sums, (float(leaders[:, 0].max(initial=0)), varying, details)
+    return float(leaders[:, 0].max(initial=0)), varying, details
 
 
-def _finish(
+def _finding(
     method: str, sums: Sums, design: Groups, maximum: Maximum | None, resampling: Resampling | None
 ) -> Finding:
     if method in homogeneity.TRACE_METHODS:
@@ -178,7 +188,7 @@ def _finish(
                 "so this is the published p-value."
             )
         return finding
-    if method in MAXIMUM_METHODS:
+    if HOMOGENEITY.methods[method].sums == "features":
         assert maximum is not None
         largest, p, details = maximum
         if method == "fisher":

@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from hdcov_dask.errors import check_integer
+from hdcov_dask.data.design import Design
+from hdcov_dask.errors import DataError, check_integer
 from hdcov_dask.hypotheses import inputs
-from hdcov_dask.sweeps.bins import BinSweep, bin_edges
-from hdcov_dask.sweeps.session import Session
+from hdcov_dask.jobs.execute import perform
+from hdcov_dask.jobs.job import Job, Needs, Swept
+from hdcov_dask.result.plots import plot_image
+from hdcov_dask.sweeps.features.bins import BinSweep, bin_edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +32,6 @@ class CovarianceImage:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw it, and return the matplotlib axes."""
-        from hdcov_dask.report.plots import plot_image
-
         return plot_image(self, ax)
 
 
@@ -64,20 +65,29 @@ def covariance_image(
     >>> hd.covariance_image(hd.simulate.groups([10, 10], 50_000), "group").matrix.shape
     (100, 100)
     """
+    return perform(job, locals())
+
+
+def job(data: Any, groups: Any, bins: int, compare: Sequence[Any] | None, missing: str) -> Job:
     planner = partial(BinSweep.plan, bins=check_integer("bins", bins, 1, 2000))
-    codes, names = None, []
-    if groups is None:
-        data = inputs.one_sample(data)
+    if groups is not None:
+        data, found = inputs.grouped(data, groups, compare)
+        found.require_two("A picture of a difference")
+    elif compare is not None:
+        raise DataError("compare picks among groups, and no groups were given.")
     else:
-        data, design = inputs.grouped(data, groups, compare)
-        design.require_two("A picture of a difference")
-        codes, names = design.codes, design.names
-    with Session(client, memory, missing, checkpoint, progress) as session:
-        reader = session.prepare(inputs.raw_data(data, "A picture"), [planner], codes).reader
-        sums = session.run(planner(reader, session.budget))["sums"]
-    edges = bin_edges(reader.shape[1], bins)
-    each = [
-        np.atleast_2d(np.cov((sums[reader.groups == code] / np.diff(edges)).T))
-        for code in range(reader.n_groups)
-    ]
-    return CovarianceImage(each[0] - each[1] if names else each[0], edges, tuple(names))
+        data, found = inputs.one_sample(data), None
+    design = Design(found)
+
+    def finish(swept: Swept) -> CovarianceImage:
+        reader, sums = swept.prepared.reader, swept.sums["bins"]["sums"]
+        edges = bin_edges(reader.shape[1], bins)
+        each = [
+            np.atleast_2d(np.cov((sums[reader.groups == code] / np.diff(edges)).T))
+            for code in range(reader.n_groups)
+        ]
+        return CovarianceImage(each[0] - each[1] if found else each[0], edges, tuple(design.names))
+
+    return Job(
+        inputs.raw_data(data, "A picture"), finish, {"bins": planner}, design, Needs(missing)
+    )

@@ -2,30 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hdcov_dask.catalogue import Hypothesis
 from hdcov_dask.data import design, labels
 from hdcov_dask.data.design import MIN_GROUP, Groups, Response
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.opening import open_data
 from hdcov_dask.errors import DataError, check_choice, count, shorten
-from hdcov_dask.hypotheses.gram import Gram
+from hdcov_dask.formats.opening import open_data
+from hdcov_dask.summaries.gram import Gram
 
 CALIBRATIONS = ("robust", "published")
 
 Methods = list[str] | tuple[str, ...]
 
 
-def check_methods(method: str | Methods, known: Collection[str], calibration: str) -> list[str]:
+def check_methods(method: str | Methods, hypothesis: Hypothesis, calibration: str) -> list[str]:
     check_choice("calibration", calibration, CALIBRATIONS)
     methods = list(method) if isinstance(method, list | tuple) and method else [method]
     for name in methods:
-        check_choice("method", name, known)
+        check_choice("method", name, hypothesis.methods)
     return list(dict.fromkeys(map(str, methods)))
 
 

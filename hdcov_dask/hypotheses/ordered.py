@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,17 +10,16 @@ import numpy as np
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.errors import DataError, check_integer, listing
 from hdcov_dask.hypotheses import inputs
-from hdcov_dask.hypotheses import sums as shared
 from hdcov_dask.inference import bandedness
-from hdcov_dask.sweeps.lags import LagPowerSweep
-from hdcov_dask.sweeps.session import Planner, Prepared, Session
-from hdcov_dask.sweeps.traces import NormSweep
+from hdcov_dask.jobs.job import Planner, Swept
+from hdcov_dask.summaries import sums as shared
+from hdcov_dask.sweeps.samples.traces import NormSweep
 
 ORDERS = (1, 2, 3, 4, 5, 6)
 # A sample is gross when its fourth powers sum to this many times the median sample's.
 _GROSS = 200
 
-outlier_planner: Planner = partial(NormSweep.plan, power=4)
+OUTLIER_STEP: dict[str, Planner] = {"fourth powers": partial(NormSweep.plan, power=4)}
 
 
 def ordered_data(data: Any, what: str) -> Data:
@@ -49,18 +47,13 @@ def exact_orders(orders: tuple[int, ...], calibration: str) -> tuple[int, ...]:
     return tuple(a for a in orders if calibration == "robust" or a == 2)
 
 
-def diagnostic_planners(shape: tuple[int, int]) -> list[Planner]:
+def diagnostic_steps(data: Data) -> dict[str, Planner]:
     """The traces cost no more than one lag, or one order, of the test itself."""
-    return shared.trace_planners(shape, shared.wants_matrix(shape, False))
+    return shared.trace_steps(shared.wants_matrix(data.shape[0]))
 
 
-def diagnostic_sums(session: Session, prepared: Prepared, names: Sequence[str] = ()) -> shared.Sums:
-    collect = shared.wants_matrix(prepared.data.shape, False)
-    return shared.of_prepared(session, prepared, collect, names)
-
-
-def gross_outliers(session: Session, prepared: Prepared) -> dict[str, str]:
-    fourth = session.run(outlier_planner(prepared.reader, session.budget))["norms"]
+def gross_outliers(swept: Swept) -> dict[str, str]:
+    prepared, fourth = swept.prepared, swept.sums["fourth powers"]["norms"]
     # In few features, a normal sample's fourth powers stand out by chance.
     bar = _GROSS * (1 + (30 / np.count_nonzero(prepared.profile.scatter)) ** 2)
     gross = np.flatnonzero(fourth > bar * np.median(fourth))
@@ -79,12 +72,10 @@ def check_neighbours(given: Data, prepared: Data) -> list[str]:
     return ["Lags count the features that are left, so dropped ones bring others closer."]
 
 
-def qiu_chen_path(
-    session: Session, prepared: Prepared, sums: shared.Sums, most: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """z and the estimate off the band, in the data's scale, for each bandwidth up to ``most``."""
-    n, unit = prepared.reader.shape[0], prepared.profile.unit**2
-    powers = session.run(LagPowerSweep.plan(prepared.reader, session.budget, most))["powers"]
+def qiu_chen_path(swept: Swept, sums: shared.Sums) -> tuple[np.ndarray, np.ndarray]:
+    """z and the estimate off the band, in the data's scale, by bandwidth, from ``qiu-chen``."""
+    prepared, powers = swept.prepared, swept.sums["qiu-chen"]["powers"]
+    n, unit = prepared.shape[0], prepared.profile.unit**2
     diagonals = bandedness.diagonal_squares(powers, prepared.profile.scatter[0], n)
     square = sums.traces.squares[0] * (sums.unit / unit) ** 2
     z, outside = bandedness.qiu_chen_path(diagonals, square, n)

@@ -7,16 +7,18 @@ from typing import Any, overload
 
 import numpy as np
 
+from hdcov_dask.catalogue import PROPORTIONALITY
+from hdcov_dask.data.design import Design
 from hdcov_dask.errors import DataError
 from hdcov_dask.hypotheses import inputs, results
-from hdcov_dask.hypotheses.gram import require_matrix
-from hdcov_dask.hypotheses.sums import check_separation, obtain_sums
 from hdcov_dask.inference import proportionality
 from hdcov_dask.inference.permutation import Resampling
+from hdcov_dask.jobs.execute import perform
+from hdcov_dask.jobs.job import Job, Needs
 from hdcov_dask.result import Result, Results
-from hdcov_dask.sweeps.session import Session
+from hdcov_dask.summaries.gram import check_separation, require_matrix
+from hdcov_dask.summaries.sums import Sums, sums_job
 
-METHODS = ("spatial-rank", "spatial-sign")
 _COPIES = 16
 
 
@@ -81,7 +83,20 @@ def proportionality_test(  # type: ignore[misc]
     >>> hd.proportionality_test(reshaped, "group").pvalue < 0.05
     True
     """
-    methods = inputs.check_methods(method, METHODS, calibration)
+    return perform(job, locals())
+
+
+def job(
+    data: Any,
+    groups: Any,
+    method: str | inputs.Methods,
+    compare: Sequence[Any] | None,
+    calibration: str,
+    n_resamples: int,
+    rng: Any,
+    missing: str,
+) -> Job:
+    methods = inputs.check_methods(method, PROPORTIONALITY, calibration)
     resampling = Resampling(n_resamples, rng)
     data, design = inputs.grouped(data, groups, compare)
     design.require_two("The proportionality test")
@@ -89,25 +104,24 @@ def proportionality_test(  # type: ignore[misc]
     require_matrix(n, _COPIES, "The proportionality test")
     if data.shape[1] < 2:
         raise DataError("With one feature, any two variances are proportional.")
-    with Session(client, memory, missing, checkpoint, progress) as session:
-        finishing = (20.0 * n + 2 * n_resamples) * n**2
-        sums = obtain_sums(session, data, design.codes, design.names, finishing=finishing)
-    assert sums.matrix is not None
-    # The directions between ordinary samples matter here, and an outlier can drag a mean far off.
-    members = np.split(np.arange(n), design.sizes[:1])
-    check_separation(sums.matrix, members, "Check the data for grossly wrong values.")
 
-    found, p = [], sums.data.shape[1]
-    for name in methods:
-        if name == "spatial-rank":
-            permuting = resampling if calibration == "robust" else None
-            finding = proportionality.spatial_rank(sums.matrix, design.sizes, p, permuting)
-        else:
-            finding = proportionality.spatial_sign(sums.matrix, design.sizes, p)
-        finding.details |= results.group_details(design.names, sums)
-        arguments = {"groups": inputs.column_argument(groups)}
-        arguments |= results.resampling_arguments(finding, n_resamples, rng)
-        found.append(
-            results.make_result("proportionality", name, finding, sums, session, arguments)
-        )
-    return results.one_or_table(method, found)
+    def finish(sums: Sums) -> Result | Results:
+        assert sums.matrix is not None
+        # The directions between ordinary samples matter, and an outlier can drag a mean far off.
+        members = np.split(np.arange(n), design.sizes[:1])
+        check_separation(sums.matrix, members, "Check the data for grossly wrong values.")
+        found, p = [], sums.data.shape[1]
+        for name in methods:
+            if name == "spatial-rank":
+                permuting = resampling if calibration == "robust" else None
+                finding = proportionality.spatial_rank(sums.matrix, design.sizes, p, permuting)
+            else:
+                finding = proportionality.spatial_sign(sums.matrix, design.sizes, p)
+            finding.details |= results.group_details(design.names, sums)
+            used = {"groups": inputs.column_argument(groups)}
+            used |= results.permutations_used(finding, resampling)
+            found.append(results.make_result(PROPORTIONALITY, name, finding, sums, used))
+        return results.one_or_table(method, found)
+
+    work = (20.0 * n + 2 * n_resamples) * n**2
+    return sums_job(data, Design(design), Needs(missing), finish, client_work=work)

@@ -2,60 +2,63 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from hdcov_dask.catalogue import Hypothesis
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.hypotheses.sums import Sums
 from hdcov_dask.inference import advice
-from hdcov_dask.result import Finding, Outcome, Result, Results, plain
-from hdcov_dask.sweeps.session import Session
+from hdcov_dask.inference.finding import Finding
+from hdcov_dask.inference.permutation import Resampling
+from hdcov_dask.result import Outcome, Result, Results, plain
+from hdcov_dask.summaries.sums import Sums
 
 
 def description(
-    hypothesis: str,
+    hypothesis: Hypothesis,
     method: str,
     finding: Finding,
     sums: Sums,
-    session: Session,
-    arguments: dict[str, Any],
+    used: Mapping[str, Any],
     warnings: dict[str, str],
 ) -> dict[str, Any]:
-    """The fields that every kind of result has. ``warnings`` are notes by their cause."""
+    """The fields that every kind of result has.
+
+    ``used`` holds the options' values, and ``warnings`` are notes by their cause.
+    """
     details = finding.details | sums.diagnostics.details()
     details["warning"] = ("warning", np.array(list(warnings), str))
     return {
-        "hypothesis": hypothesis,
+        "hypothesis": hypothesis.name,
         "method": method,
         "calibration": finding.calibration,
         "n_samples": sums.diagnostics.n,
         "n_features": sums.data.shape[1],
         "details": xr.Dataset(details),
-        "notes": (*warnings.values(), *finding.notes, *sums.data.notes, *session.notes),
-        "arguments": plain({key: value for key, value in arguments.items() if value is not None}),
+        "notes": (*warnings.values(), *finding.notes, *sums.data.notes),
+        "arguments": plain(hypothesis.arguments(method, used)),
         "source": sums.data.origin,
         "preparation": sums.data.preparation,
     }
 
 
 def make_result(
-    hypothesis: str,
+    hypothesis: Hypothesis,
     method: str,
     finding: Finding,
     sums: Sums,
-    session: Session,
-    arguments: dict[str, Any],
+    used: Mapping[str, Any],
     warnings: dict[str, str] | None = None,
 ) -> Result:
-    found = (warnings or {}) | advice.warnings(sums.diagnostics, method, finding.calibration)
+    hazards = advice.warnings(sums.diagnostics, hypothesis.methods[method], finding.calibration)
     return Result(
         statistic=float(finding.statistic),
         pvalue=float(finding.pvalue),
         estimate=finding.estimate,
-        **description(hypothesis, method, finding, sums, session, arguments, found),
+        **description(hypothesis, method, finding, sums, used, (warnings or {}) | hazards),
     )
 
 
@@ -71,14 +74,13 @@ def group_details(names: Sequence[str], sums: Sums) -> dict[str, Any]:
     }
 
 
-def resampling_arguments(
-    finding: Finding, n_resamples: int, rng: Any, seeded: bool = False
-) -> dict[str, Any]:
-    """``seeded`` says that the seed matters even without permutations."""
-    seed = {"rng": rng if isinstance(rng, int | np.integer) else None}
-    if "null_count" in finding.details:
-        return {"n_resamples": n_resamples} | seed
-    return seed if seeded else {}
+def seed_used(resampling: Resampling) -> dict[str, Any]:
+    return {"rng": resampling.seed} if isinstance(resampling.seed, int | np.integer) else {}
+
+
+def permutations_used(finding: Finding, resampling: Resampling) -> dict[str, Any]:
+    permuted = "null_count" in finding.details
+    return {"n_resamples": resampling.count} | seed_used(resampling) if permuted else {}
 
 
 def pair_details(data: Data, leaders: np.ndarray, **columns: np.ndarray) -> dict[str, Any]:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from hdcov_dask.errors import DataError, check_choice
+from hdcov_dask.catalogue import IDENTITY, SPHERICITY, Hypothesis
+from hdcov_dask.data.design import Design
+from hdcov_dask.errors import DataError
 from hdcov_dask.hypotheses import inputs, results
-from hdcov_dask.hypotheses.sums import obtain_sums, wants_matrix
 from hdcov_dask.inference import sphericity
+from hdcov_dask.jobs.execute import perform
+from hdcov_dask.jobs.job import Job, Needs
 from hdcov_dask.result import Result
-from hdcov_dask.sweeps.session import Session
+from hdcov_dask.summaries.sums import Sums, sums_job, wants_matrix
 
 
 def sphericity_test(
@@ -47,8 +50,7 @@ def sphericity_test(
     >>> hd.sphericity_test(hd.simulate.groups([50], 2_000, rho=0.4)).pvalue < 0.001
     True
     """
-    session = Session(client, memory, missing, checkpoint, progress)
-    return _test("sphericity", data, calibration, session)
+    return perform(job, locals())
 
 
 def identity_test(
@@ -80,17 +82,22 @@ def identity_test(
     >>> round(hd.identity_test(hd.simulate.groups([100], 2_000, rho=0, scale=2)).estimate)
     1
     """
-    session = Session(client, memory, missing, checkpoint, progress)
-    return _test("identity", data, calibration, session)
+    return perform(identity_job, locals())
 
 
-def _test(hypothesis: str, data: Any, calibration: str, session: Session) -> Result:
-    check_choice("calibration", calibration, inputs.CALIBRATIONS)
+def job(data: Any, calibration: str, missing: str, hypothesis: Hypothesis = SPHERICITY) -> Job:
+    (method,) = inputs.check_methods(hypothesis.default_method, hypothesis, calibration)
     data = inputs.one_sample(data)
-    if hypothesis == "sphericity" and data.shape[1] < 2:
+    if hypothesis is SPHERICITY and data.shape[1] < 2:
         raise DataError("With one feature, any variance is spherical.")
-    with session:
-        sums = obtain_sums(session, data, None, collect=wants_matrix(data.shape, False))
-    finish = sphericity.sphericity if hypothesis == "sphericity" else sphericity.identity
-    finding = finish(sums.traces, sums.data.shape[1], sums.unit)
-    return results.make_result(hypothesis, "chen-zhang-zhong", finding, sums, session, {})
+    statistic = sphericity.sphericity if hypothesis is SPHERICITY else sphericity.identity
+
+    def finish(sums: Sums) -> Result:
+        finding = statistic(sums.traces, sums.data.shape[1], sums.unit)
+        return results.make_result(hypothesis, method, finding, sums, {})
+
+    return sums_job(data, Design(), Needs(missing), finish, collect=wants_matrix(data.shape[0]))
+
+
+def identity_job(data: Any, calibration: str, missing: str) -> Job:
+    return job(data, calibration, missing, IDENTITY)

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
+from hdcov_dask.catalogue import SUPERDIAGONAL
+from hdcov_dask.data.design import Design
+from hdcov_dask.data.reader import Reader
+from hdcov_dask.engine.base import Sweep
 from hdcov_dask.errors import check_choice, check_integer, check_probability
 from hdcov_dask.hypotheses import inputs, results
-from hdcov_dask.hypotheses.ordered import check_neighbours, diagnostic_planners, diagnostic_sums
+from hdcov_dask.hypotheses.ordered import check_neighbours, diagnostic_steps
 from hdcov_dask.inference import superdiagonal
+from hdcov_dask.jobs.execute import perform
+from hdcov_dask.jobs.job import Job, Needs, Swept
 from hdcov_dask.result import Result
-from hdcov_dask.sweeps.lags import LagGramSweep
-from hdcov_dask.sweeps.session import Session
+from hdcov_dask.summaries.sums import of_swept
+from hdcov_dask.sweeps.ordered.lags import LagGramSweep
 
 
 def superdiagonal_test(
@@ -69,7 +74,20 @@ def superdiagonal_test(
     >>> bool(rejected.sel(lag=5))
     True
     """
-    check_choice("calibration", calibration, inputs.CALIBRATIONS)
+    return perform(job, locals())
+
+
+def job(
+    data: Any,
+    groups: Any,
+    max_lag: int | None,
+    alpha: float,
+    fdr: str,
+    compare: Sequence[Any] | None,
+    calibration: str,
+    missing: str,
+) -> Job:
+    (method,) = inputs.check_methods(SUPERDIAGONAL.default_method, SUPERDIAGONAL, calibration)
     check_choice("fdr", fdr, ("auto", "bh", "storey"))
     check_probability("alpha", alpha)
     opened, design = inputs.grouped(data, groups, compare)
@@ -77,36 +95,41 @@ def superdiagonal_test(
     design.require_two("The super-diagonal test")
     robust = calibration == "robust"
 
-    def planner(p: int) -> Any:
+    def lags(reader: Reader, budget: int) -> Sweep:
+        p = reader.shape[1]
         last = min(int(p**0.7 + 1e-9), p - 1) if max_lag is None else max_lag
-        return partial(
-            LagGramSweep.plan,
+        return LagGramSweep.plan(
+            reader,
+            budget,
             max_lag=check_integer("max_lag", last, 0, p - 1),
             of_matrix=superdiagonal.robust_summary if robust else superdiagonal.published_summary,
             of_sums=superdiagonal.summary_of_sums,
             variant=calibration,
         )
 
-    with Session(client, memory, missing, checkpoint, progress) as session:
-        planners = [*diagnostic_planners(data.shape), planner(data.shape[1])]
-        prepared = session.prepare(data, planners, design.codes, centre=True)
-        sums = diagnostic_sums(session, prepared, design.names)
-        sweep = planner(prepared.reader.shape[1])(prepared.reader, session.budget)
-        summary = session.run(sweep)["summary"]
-
-    used = calibration if sweep.collect else "published"
-    fdr = fdr if fdr != "auto" else "bh" if used == "robust" else "storey"
-    profile = prepared.profile
-    finding = superdiagonal.lag_test(
-        summary, profile.scatter, design.sizes, profile.unit, alpha, fdr
-    )
-    finding.calibration = used
-    finding.details |= results.group_details(design.names, sums)
-    finding.notes += check_neighbours(data, prepared.data)
-    if used != calibration:
-        finding.notes.append(
-            "A lag's n × n matrix does not fit in this process, so this is the published p-value."
+    def finish(swept: Swept) -> Result:
+        sums, sweep, profile = (
+            of_swept(swept, design.names),
+            swept.sweeps["lags"],
+            swept.prepared.profile,
         )
-    arguments = {"groups": inputs.column_argument(groups), "max_lag": sweep.max_lag}
-    arguments |= {"alpha": alpha, "fdr": fdr}
-    return results.make_result("superdiagonal", "he-chen", finding, sums, session, arguments)
+        assert isinstance(sweep, LagGramSweep)
+        reached = calibration if sweep.collect else "published"
+        rule = fdr if fdr != "auto" else "bh" if reached == "robust" else "storey"
+        finding = superdiagonal.lag_test(
+            swept.sums["lags"]["summary"], profile.scatter, design.sizes, profile.unit, alpha, rule
+        )
+        finding.calibration = reached
+        finding.details |= results.group_details(design.names, sums)
+        finding.notes += check_neighbours(data, swept.data)
+        if reached != calibration:
+            finding.notes.append(
+                "A lag's n × n matrix does not fit in this process, so this is the published "
+                "p-value."
+            )
+        used: dict[str, Any] = {"groups": inputs.column_argument(groups), "max_lag": sweep.max_lag}
+        used |= {"alpha": alpha, "fdr": rule}
+        return results.make_result(SUPERDIAGONAL, method, finding, sums, used)
+
+    steps = diagnostic_steps(data) | {"lags": lags}
+    return Job(data, finish, steps, Design(design), Needs(missing, centre=True))

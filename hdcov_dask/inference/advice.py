@@ -10,14 +10,13 @@ from math import log
 
 from scipy import special
 
+from hdcov_dask.catalogue import Method
 from hdcov_dask.errors import listing, shorten
 from hdcov_dask.inference.diagnostics import Diagnostics
 
 # In fewer features than this, equal samples and one large feature are ordinary.
 _MANY_FEATURES = 20
-# These robust calibrations ran above 8% on the smallest real group of the study.
-_LIBERAL_WHEN_SMALL, _FEW_SAMPLES = ("he-chen", "leave-out", "unbiased"), 32
-_ROBUST = "Use calibration='robust'."
+_FEW_SAMPLES = 32
 
 
 def _wide_norms(d: Diagnostics) -> bool:
@@ -67,40 +66,29 @@ def _wider_than(share: float) -> Callable[[Diagnostics], str | None]:
     return hazard
 
 
-_AHMAD = "Use method='ahmad' with calibration='robust'."
-_ADAPTIVE = "Use method='adaptive' with calibration='robust'."
-_ROUGH = "Treat it as a rough guide."
-# Each published calibration's hazards, of which the first that applies is reported, and remedy.
-_RISKS: dict[str, tuple[list[Callable[[Diagnostics], str | None]], str]] = {
-    "ahmad": ([_heavy_tails, _spiked], _ROBUST),
-    "li-chen": ([_heavy_tails, _spiked], _ROBUST),
-    "schott": ([_not_normal, _spiked], _AHMAD),
-    "srivastava-yanagihara": ([_not_normal, _spiked], _AHMAD),
-    "cai-liu-xia": ([_heavy_tails, _fewer_than(0.65)], _AHMAD),
-    "fisher": ([_heavy_tails, _spiked, _fewer_than(0.65)], _AHMAD),
-    "spatial-rank": ([_heavy_tails, _spiked], _ROBUST),
-    "spatial-sign": ([_wider_than(1), _heavy_tails, _spiked], "Use method='spatial-rank'."),
-    "leave-out": ([_not_normal, _spiked], _ROBUST),
-    "unbiased": ([_heavy_tails, _spiked], _ROBUST),
-    "he-chen": ([_heavy_tails, _spiked, _wider_than(0.25)], _ROBUST),
-    "adaptive": ([_heavy_tails, _wider_than(0.25)], _ROBUST),
-    "qiu-chen": ([_heavy_tails], _ADAPTIVE),
-    "xiao-wu": ([_heavy_tails, _fewer_than(1.3)], _ADAPTIVE),
-    "chen-zhang-zhong": ([_heavy_tails], _ROUGH),
+# By the names that the catalogue's methods use. The first that applies is reported.
+HAZARDS: dict[str, Callable[[Diagnostics], str | None]] = {
+    "heavy tails": _heavy_tails,
+    "not normal": _not_normal,
+    "spiked": _spiked,
+    "small groups": _fewer_than(0.65),
+    "small sample": _fewer_than(1.3),
+    "p near n²": _wider_than(0.25),
+    "p above n²": _wider_than(1),
 }
 
 
-def warnings(d: Diagnostics, method: str, calibration: str) -> dict[str, str]:
+def warnings(d: Diagnostics, method: Method, calibration: str) -> dict[str, str]:
     """Notes by the name of their cause."""
     found = {}
-    hazards, remedy = _RISKS.get(method, ([], "")) if calibration == "published" else ([], "")
-    if cause := next(filter(None, (hazard(d) for hazard in hazards)), None):
-        found["calibration"] = f"{cause} The published p-value can then mislead. {remedy}"
+    hazards = method.hazards if calibration == "published" else ()
+    if cause := next(filter(None, (HAZARDS[name](d) for name in hazards)), None):
+        found["calibration"] = f"{cause} The published p-value can then mislead. {method.remedy}"
         if d.outliers:
             found["calibration"] += f" Outlying samples: {listing(d.outliers, 5)}."
     if (
         calibration == "robust"
-        and method in _LIBERAL_WHEN_SMALL
+        and method.liberal_when_small
         and d.n <= _FEW_SAMPLES
         and _wide_norms(d)
     ):
@@ -115,8 +103,7 @@ def warnings(d: Diagnostics, method: str, calibration: str) -> dict[str, str]:
             f"Samples {first} and {second} are identical{more}. Every test assumes independent "
             "samples: keep one of each."
         )
-    scale_free = method in ("cai-liu-xia", "xiao-wu")
-    if d.largest_feature_share > 0.5 and d.p >= _MANY_FEATURES and not scale_free:
+    if d.largest_feature_share > 0.5 and d.p >= _MANY_FEATURES and not method.scale_free:
         found["dominant feature"] = (
             f"Feature {shorten(d.largest_feature)} holds {d.largest_feature_share:.0%} of the "
             "variance, so the test is mostly about it. Consider --standardize or --log."

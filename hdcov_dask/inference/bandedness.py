@@ -12,7 +12,7 @@ import numpy as np
 
 from hdcov_dask.errors import DataError
 from hdcov_dask.inference import laws
-from hdcov_dask.result import Finding
+from hdcov_dask.inference.finding import Finding
 
 
 def off_band(by_lag: np.ndarray) -> np.ndarray:

@@ -39,10 +39,9 @@ def u_centre(block: np.ndarray) -> np.ndarray:
     return centred
 
 
-def squared_norms(centred: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Each sample's unbiased ‖x − μ‖², from the double-centred matrix."""
-    own, m = np.diagonal(centred), np.repeat(sizes, sizes)
-    totals = np.repeat(np.add.reduceat(own, np.cumsum(sizes) - sizes), sizes)
+def squared_norms(own: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Each sample's unbiased ‖x − μ‖², from its ``own`` squared distance to its group's mean."""
+    m, totals = np.bincount(codes)[codes], np.bincount(codes, own)[codes]
     return (m * own - totals / (m - 1)) / (m - 2)
 
 

@@ -106,7 +106,8 @@ def permuted(
     n, statistic = len(detrended), STATISTICS[method]
     sizes = np.full(n // size, size)
     matrix = residual(detrended, sizes)
-    np.fill_diagonal(matrix, squared_norms(double_centre(detrended, sizes), sizes))
+    own = np.diagonal(double_centre(detrended, sizes))
+    np.fill_diagonal(matrix, squared_norms(own, np.arange(n) // size))
     sums = slice_sums(matrix, size)
     null = resampling.null(lambda orders: statistic(sums(orders))[0], n, n * size)
     return float(statistic(observed_sums(detrended, size))[0][0]), null

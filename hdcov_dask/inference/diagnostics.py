@@ -50,9 +50,9 @@ class Diagnostics:
         return found | {name: getattr(self, name) for name in scalars + features}
 
 
-def of_norms(norms: np.ndarray, codes: np.ndarray, traces: Traces, ids: Any, p: int) -> Diagnostics:
+def of_norms(own: np.ndarray, codes: np.ndarray, traces: Traces, ids: Any, p: int) -> Diagnostics:
     """From each sample's squared distance to its group's mean."""
-    sizes, n = traces.sizes, len(norms)
+    sizes, n, norms = traces.sizes, len(own), squared_norms(own, codes)
     found = Diagnostics(n, p, int(sizes.min()))
     # Relative to each group's own scale: groups may differ without anything being wrong.
     scale = np.maximum(traces.trace, 1e-12 * traces.trace.max())
@@ -78,7 +78,7 @@ def of_norms(norms: np.ndarray, codes: np.ndarray, traces: Traces, ids: Any, p: 
 def of_matrix(gram: np.ndarray, traces: Traces, ids: Any, p: int) -> Diagnostics:
     sizes = traces.sizes.astype(int)
     centred, codes = double_centre(gram, sizes), np.repeat(np.arange(len(sizes)), sizes)
-    found = of_norms(squared_norms(centred, sizes), codes, traces, ids, p)
+    found = of_norms(np.diagonal(centred), codes, traces, ids, p)
     found.leading_share = _largest_eigenvalue(centred) / np.trace(centred)
     del centred
     hollow = residual(gram, sizes)

@@ -15,9 +15,9 @@ import numpy as np
 from hdcov_dask.errors import DataError
 from hdcov_dask.inference import laws
 from hdcov_dask.inference.centring import double_centre, group_slices, residual
+from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling, calibrate, permutation_pvalue
 from hdcov_dask.inference.traces import Traces
-from hdcov_dask.result import Finding
 
 
 def distance(traces: Traces) -> float:
@@ -91,6 +91,17 @@ def permuted_distances(matrix: np.ndarray, sizes: np.ndarray, resampling: Resamp
         return (g - 1) * (u_centred / (m * (m - 3))).sum(axis=1) - 2 * between
 
     return resampling.null(statistics, n, g * n)
+
+
+def permutation_work(sizes: np.ndarray) -> float:
+    """The operations of one permutation in ``trace_test``, with those of every pair of groups."""
+
+    def one(n: Any, g: int) -> Any:
+        # Handling the indicators costs as much as the products do at a few hundred samples.
+        return g * n * (8.0 * n + 3000)
+
+    pairs = np.add.outer(sizes, sizes)[np.triu_indices(len(sizes), 1)]
+    return float(one(sizes.sum(), len(sizes)) + one(pairs, 2).sum() * (len(pairs) > 1))
 
 
 def trace_test(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hdcov_dask.errors import DataError, check_integer
-from hdcov_dask.result import Finding
+from hdcov_dask.inference.finding import Finding
 
 _BATCH_VALUES = 2**20
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from hdcov_dask.inference import laws
 from hdcov_dask.inference.centring import block_sums, distances, group_slices, residual
+from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling, calibrate
-from hdcov_dask.result import Finding
 
 # A squared distance below this share of the samples' own squared norms is rounding error.
 COINCIDENT = 1e-12

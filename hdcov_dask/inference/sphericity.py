@@ -6,8 +6,8 @@ Chen, Zhang and Zhong, "Tests for high-dimensional covariance matrices".
 from __future__ import annotations
 
 from hdcov_dask.inference import laws
+from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.traces import Traces
-from hdcov_dask.result import Finding
 
 
 def _finding(estimate: float, traces: Traces) -> Finding:

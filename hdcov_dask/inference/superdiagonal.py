@@ -13,7 +13,7 @@ import numpy as np
 from hdcov_dask.errors import DataError
 from hdcov_dask.inference import laws
 from hdcov_dask.inference.centring import double_centre, group_slices, u_centre
-from hdcov_dask.result import Finding
+from hdcov_dask.inference.finding import Finding
 
 STOREY_LAMBDA = 0.5
 

@@ -1,1 +1,1 @@
-"""Results for people: text, HTML views, plots and the report."""
+"""The report: one HTML page for a result or an analysis."""

@@ -11,12 +11,14 @@ from functools import partial
 from importlib.resources import files
 from typing import Any
 
-from hdcov_dask import __version__
-from hdcov_dask.data.location import Location
+from hdcov_dask._version import __version__
+from hdcov_dask.catalogue import HYPOTHESES
+from hdcov_dask.cohort.tables import history_table, run_table
+from hdcov_dask.display import cell
 from hdcov_dask.errors import DataError, require
-from hdcov_dask.report import plots, wording
-from hdcov_dask.report.citations import citations
-from hdcov_dask.result import Outcome, Results, from_dict
+from hdcov_dask.report.plots import plot_history
+from hdcov_dask.result import Outcome, Results, drawing, from_dict, plots
+from hdcov_dask.storage.location import Location
 
 _DIAGNOSTICS = {
     "effective_rank": "effective rank",
@@ -63,14 +65,14 @@ def write_report(
     if isinstance(outcome, Outcome | Results):
         results = [outcome] if isinstance(outcome, Outcome) else list(outcome)
         several = len(results) > 1
-        title = wording.TITLES[results[0].hypothesis]
-        overview = [wording.comparison(outcome)] if isinstance(outcome, Results) else []
+        title = outcome.view().title
+        overview = list(outcome.view().tables) if isinstance(outcome, Results) else []
         sections = [_section(result, result.method if several else "") for result in results]
         closing = []
     else:
-        title, overview = f"Analysis: {outcome.name}", [wording.run_table(outcome.entries)]
+        title, overview = f"Analysis: {outcome.name}", [run_table(outcome.entries)]
         sections = [_look_section(entry, outcome.history) for entry in outcome.entries]
-        closing = [wording.history_table(outcome.history)]
+        closing = [history_table(outcome.history)]
     source = files(__package__).joinpath("page.html").read_text("utf-8")
     template = require("jinja2", "plot", "The report").Template(source, autoescape=True)
     page = template.render(
@@ -90,8 +92,8 @@ def _figure(paint: Callable[[Any], Any]) -> dict[str, str]:
     import matplotlib
     from matplotlib.figure import Figure
 
-    figure, content = Figure(**plots.FIGURE), io.BytesIO()  # type: ignore[arg-type]
-    ax = plots.axes(figure.subplots())
+    figure, content = Figure(**drawing.FIGURE), io.BytesIO()  # type: ignore[arg-type]
+    ax = drawing.axes(figure.subplots())
     # The browser draws the text, with fonts for scripts that matplotlib lacks.
     with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
@@ -101,18 +103,19 @@ def _figure(paint: Callable[[Any], Any]) -> dict[str, str]:
 
 
 def _section(result: Outcome, heading: str, level: float | None = None) -> dict[str, Any]:
-    ran = [("source", result.source), *((k, wording.cell(v)) for k, v in result.arguments.items())]
+    ran = [("source", result.source), *((k, cell(v)) for k, v in result.arguments.items())]
     checks = [(text, result.details[key].values.tolist()) for key, text in _DIAGNOSTICS.items()]
+    view = result.view(20)
     return {
         "heading": heading,
-        "finding": wording.finding(result, level),
-        "facts": wording.facts(result),
+        "finding": result.conclusion(level),
+        "facts": list(view.facts),
         "notes": list(result.notes),
         "figures": [_figure(partial(paint, result)) for paint in plots.painters(result)],
-        "tables": wording.tables(result, 20),
-        "diagnostics": [(text, wording.cell(value) or "none") for text, value in checks],
+        "tables": view.tables,
+        "diagnostics": [(text, cell(value) or "none") for text, value in checks],
         "ran": ran,
-        "citations": citations(result),
+        "citations": HYPOTHESES[result.hypothesis].citations(result.method, result.calibration),
     }
 
 
@@ -125,7 +128,7 @@ def _look_section(entry: dict[str, Any], history: Any) -> dict[str, Any]:
         section["facts"].append(
             ("look", f"{entry['look']}, at the threshold {entry['threshold']:.3g}")
         )
-        section["figures"].insert(0, _figure(partial(plots.plot_history, history, entry["test"])))
+        section["figures"].insert(0, _figure(partial(plot_history, history, entry["test"])))
         if not entry["threshold"]:
             section["finding"] = "No α is left for this look, so it makes no decision."
     return section

@@ -1,1 +1,1 @@
-"""The Dask graphs: what each task sums, how tiles follow the budget, and how a run proceeds."""
+"""What is summed over the data, by the shape of its tiles."""

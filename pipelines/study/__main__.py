@@ -13,8 +13,8 @@ from pathlib import Path
 from dask.system import CPU_COUNT
 from distributed import Client, as_completed
 
-from hdcov_dask.data.location import Location
-from hdcov_dask.sweeps.cluster import connect
+from hdcov_dask.engine.cluster import connect
+from hdcov_dask.storage.location import Location
 
 from . import false_alarms, formulas, papers, real_data, repeated_looks, tables
 from .cells import Cell, replicate

@@ -11,7 +11,7 @@ import numpy as np
 
 import hdcov_dask as hd
 from hdcov_dask import simulate
-from hdcov_dask.hypotheses.homogeneity import METHODS as HOMOGENEITY
+from hdcov_dask.catalogue import HOMOGENEITY
 
 from . import cells
 from .cells import Cell, with_values
@@ -84,7 +84,7 @@ def _real(source: tuple[Path, str, str], task: str, seed: int) -> hd.Data:
 def study(runs: int, folder: Path | None) -> Iterator[Cell]:
     fewer = runs // 2
     two = cells.together(
-        cells.homogeneity(*HOMOGENEITY), cells.proportionality(), cells.superdiagonal(20)
+        cells.homogeneity(*HOMOGENEITY.methods), cells.proportionality(), cells.superdiagonal(20)
     )
     sliced, cheap = (
         cells.constancy("leave-out", "unbiased", "kernel"),

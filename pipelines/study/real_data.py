@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import hdcov_dask as hd
-from hdcov_dask.data.location import Location
-from hdcov_dask.report.wording import pvalue_text
+from hdcov_dask.result.wording import pvalue_text
+from hdcov_dask.storage.location import Location
 
 from .tables import markdown
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import hdcov_dask as hd
 from hdcov_dask.cohort.looks import Looks, decision, resamples_for
-from hdcov_dask.data.location import Location
+from hdcov_dask.storage.location import Location
 
 from .tables import markdown
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from hdcov_dask.catalogue import HYPOTHESES
 from hdcov_dask.inference import advice, laws
 from hdcov_dask.inference.diagnostics import Diagnostics
 
@@ -54,7 +55,8 @@ def warned(records: Records) -> float:
 
     def warns(record: dict[str, Any]) -> bool:
         numbers = {k: np.nan if v is None else v for k, v in record["diagnostics"].items()}
-        found = advice.warnings(Diagnostics(**numbers), record["method"], record["calibration"])
+        method = HYPOTHESES[record["hypothesis"]].methods[record["method"]]
+        found = advice.warnings(Diagnostics(**numbers), method, record["calibration"])
         return bool(found or set(record["warnings"]) - {"calibration"})
 
     return 100 * float(np.mean([warns(record) for record in records]))

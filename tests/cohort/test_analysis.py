@@ -7,12 +7,13 @@ import pytest
 
 import hdcov_dask as hd
 from hdcov_dask.cohort.ledger import to_csv
-from hdcov_dask.cohort.locks import locked
 from hdcov_dask.cohort.looks import Looks
-from hdcov_dask.data.location import Location
 from hdcov_dask.errors import Busy
-from hdcov_dask.sweeps.session import Session
-from tests.cohort.kills import every_write, killed_at
+from hdcov_dask.formats.arrays.zarr_array import ZarrArray
+from hdcov_dask.jobs import execute
+from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.locks import locked
+from tests.kills import every_write, killed_at
 
 COHORT = hd.simulate.groups([20, 20], 60, scale=[1, 3]).with_labels(age=np.arange(40.0) % 17)
 COHORT = COHORT.select(samples=np.arange(40).reshape(2, 20).T.ravel())
@@ -32,9 +33,9 @@ def analysis(tmp_path):
 
 @pytest.fixture
 def sweeps(monkeypatch):
-    titles, run = [], Session.run
+    titles, run = [], execute.run_sweep
     monkeypatch.setattr(
-        Session, "run", lambda self, s, **o: titles.append(s.title) or run(self, s, **o)
+        execute, "run_sweep", lambda s, *rest: titles.append(s.title) or run(s, *rest)
     )
     return titles
 
@@ -85,6 +86,17 @@ def test_maximum_methods_in_separate_entries_share_their_sweep(analysis, sweeps)
         analysis(f'{HOMOGENEITY}method = "fisher"\n{HOMOGENEITY}method = "cai-liu-xia"')
     )
     assert sweeps.count("Largest entries") == 1
+
+
+def test_a_run_lists_the_store_once(analysis, monkeypatch):
+    file, listed, survey = (
+        analysis(f'{HOMOGENEITY}method = ["ahmad", "fisher"]'),
+        [],
+        ZarrArray.survey,
+    )
+    monkeypatch.setattr(ZarrArray, "survey", lambda self: listed.append(self.path) or survey(self))
+    assert len(hd.run_analysis(file).results) == 2
+    assert listed.count("X") == 1
 
 
 def test_other_arguments_on_the_same_data_are_the_same_look(analysis):

@@ -1,4 +1,3 @@
-import json
 import threading
 
 import numpy as np
@@ -7,10 +6,9 @@ import pytest
 import xarray as xr
 
 import hdcov_dask as hd
-from hdcov_dask.cohort import locks
-from hdcov_dask.data.location import Location
 from hdcov_dask.errors import Busy
-from tests.cohort.kills import every_write, killed_at
+from hdcov_dask.storage.location import Location
+from tests.kills import every_write, killed_at
 
 X = np.random.default_rng(0).integers(0, 100, (70, 6))
 NAMES = [f"g{j}" for j in range(6)]
@@ -72,8 +70,11 @@ def test_arrays_without_ids(tmp_path):
         np.testing.assert_array_equal(hd.append(tmp_path / "s", X[20:]).to_numpy(), X)
 
 
-def test_a_kill_at_every_write(place):
-    folder, options = place
+@pytest.mark.parametrize(("where", "step"), [("disk", 1), ("memory", 1), ("s3", 7)])
+def test_a_kill_at_every_write(request, tmp_path, where, step):
+    """fsspec's memory takes the same route as S3, whose test server is slow."""
+    places = {"disk": (tmp_path, {}), "memory": (f"memory://{tmp_path.name}", {})}
+    folder, options = places.get(where) or request.getfixturevalue("bucket")
     batch, whole = NEW.assign(site="x"), FRAME.assign(site=[np.nan] * 20 + ["x"] * 50)
 
     def attempt(k):
@@ -88,11 +89,11 @@ def test_a_kill_at_every_write(place):
         assert_holds(
             hd.append(store, other, storage_options=options), whole if other is batch else other
         )
-        if not options:
+        if where == "disk":
             assert xr.open_zarr(store, consolidated=False).sizes["sample"] in (30, 70)
         return killed
 
-    assert every_write(attempt) >= 12
+    assert every_write(attempt, step) >= 12
 
 
 def test_two_appends_at_once(place):
@@ -111,20 +112,6 @@ def test_two_appends_at_once(place):
     [thread.start() for thread in threads], [thread.join() for thread in threads]
     assert done
     assert_holds(hd.open_data(store, storage_options=options), pd.concat([OLD, *done]))
-
-
-def test_a_live_lease_refuses_and_a_silent_one_is_taken_over(bucket, monkeypatch):
-    monkeypatch.setattr(locks, "HEARTBEAT", 0.1)
-    folder = Location.of(*bucket)
-    with locks.locked(folder, "it") as check:
-        with pytest.raises(Busy), locks.locked(folder, "it"):
-            pass
-        (folder / "7").write(json.dumps({"held": True, "machine": "elsewhere", "pid": 1}).encode())
-        with pytest.raises(Busy, match="ran out"):
-            check()
-    monkeypatch.setattr(locks, "LEASE", 0.5)
-    with locks.locked(folder, "it"):
-        assert list(folder.files()) == ["8"]
 
 
 def test_real_data_in_five_uneven_batches(reference_data, tmp_path):

@@ -7,9 +7,9 @@ from pathlib import Path
 from unittest import mock
 
 import fsspec
+from hdcov_dask.sweeps.checkpoint import Checkpoint
 
 import hdcov_dask as hd
-from hdcov_dask.sweeps.checkpoint import Checkpoint
 from tests.release import scenarios, surface
 from tests.release.scenarios import PINNED, ROOT, STORE, TABLE, cohort, counting_tasks, fix_times
 

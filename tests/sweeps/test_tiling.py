@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 
 import hdcov_dask as hd
+from hdcov_dask.data.design import Design, Groups
 from hdcov_dask.inference.superdiagonal import published_summary, summary_of_sums
-from hdcov_dask.sweeps.bands import BandVarianceSweep, OffBandSweep
-from hdcov_dask.sweeps.gram import GramRowsSweep, GramSweep
-from hdcov_dask.sweeps.lags import LagGramSweep, LagPowerSweep
-from hdcov_dask.sweeps.maxima import MaximumSweep
-from hdcov_dask.sweeps.session import Session
+from hdcov_dask.jobs.execute import execute
+from hdcov_dask.jobs.job import Job, Needs, Resources
+from hdcov_dask.sweeps.ordered.bands import BandVarianceSweep, OffBandSweep
+from hdcov_dask.sweeps.ordered.lags import LagGramSweep, LagPowerSweep
+from hdcov_dask.sweeps.ordered.maxima import MaximumSweep
+from hdcov_dask.sweeps.samples.gram import GramRowsSweep, GramSweep
 
 ORDERS = (1, 2, 3, 4, 5, 6)
 PAIRS = {
@@ -25,12 +27,16 @@ PAIRS = {
 LAGS = partial(LagGramSweep.plan, max_lag=15, of_matrix=published_summary, of_sums=summary_of_sums)
 
 
+def sweep(x, *planners, codes=None, centre=False):
+    design = Design(None if codes is None else Groups(["a", "b"], codes, np.arange(len(codes))))
+    steps, needs = dict(enumerate(planners)), Needs(centre=centre, robust=centre)
+    job = Job(hd.open_data(x), lambda swept: list(swept.sums.values()), steps, design, needs)
+    return execute(job, Resources.of(memory=2**30))
+
+
 def assert_tilings_agree(x, planner, tiling, codes=None):
-    with Session() as session:
-        prepared = session.prepare(hd.open_data(x), [], codes, centre=True, robust=True)
-        whole = planner(prepared.reader, 2**30)
-        whole = replace(whole, profile=prepared.profile) if hasattr(whole, "profile") else whole
-        expected, found = session.run(whole), session.run(replace(whole, **tiling))
+    retiled = lambda reader, budget: replace(planner(reader, budget), **tiling)
+    expected, found = sweep(x, planner, retiled, codes=codes, centre=True)
     assert found.keys() == expected.keys()
     for key in expected:
         np.testing.assert_allclose(found[key], expected[key], rtol=1e-6)
@@ -63,12 +69,12 @@ def test_gram_in_float64_whatever_is_stored(rng, dtype, rows, width):
     x[:, 1000:] %= 3
     x = x.astype(dtype)
     shifted = x.astype(float) - np.median(x[:3].astype(float), axis=0)
-    with Session() as session:
-        reader = hd.open_data(x).reader()
-        np.testing.assert_array_equal(
-            session.run(GramSweep(reader, rows, width))["gram"], shifted @ shifted.T
-        )
-        last = session.run(GramRowsSweep(reader, rows, width, new=5))
+    whole, last = sweep(
+        x,
+        lambda reader, _: GramSweep(reader, rows, width),
+        lambda reader, _: GramRowsSweep(reader, rows, width, new=5),
+    )
+    np.testing.assert_array_equal(whole["gram"], shifted @ shifted.T)
     np.testing.assert_array_equal(last["gram"], shifted[6:] @ shifted.T)
     np.testing.assert_array_equal(last["norms"], np.sum(shifted**2, axis=1))
 
@@ -76,8 +82,7 @@ def test_gram_in_float64_whatever_is_stored(rng, dtype, rows, width):
 def test_float32_sums_are_flushed_before_they_round(rng):
     x = rng.integers(0, 2, (6, 50_000), np.int8) * 127
     centred = x - x.mean(axis=0)
-    with Session() as session:
-        found = session.run(GramSweep(hd.open_data(x).reader(), 6, 500))["gram"]
+    found = sweep(x, lambda reader, _: GramSweep(reader, 6, 500))[0]["gram"]
     shifted = x - np.median(x[:3], axis=0)
     assert np.abs(centred @ centred.T).max() > 2**24
     np.testing.assert_array_equal(found, shifted @ shifted.T)

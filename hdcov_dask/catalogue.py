@@ -1,0 +1,388 @@
+"""One record for each test: the source of its command, analysis keys, title, citations and hazards.
+
+It imports nothing but the standard library, so that ``hdcov --help`` is instant.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+REQUIRED: Any = object()
+
+
+@dataclass(frozen=True)
+class Option:
+    """An argument of a test, with the same name in Python, commands and analysis files.
+
+    Attributes
+    ----------
+    type
+        What the command line gives, which ``parse`` turns into the argument. None for no flag.
+    role
+        A ``column`` names labels: these are never features, and are part of a look's identity.
+        A ``resource`` is set for a whole analysis, not for one of its tests.
+    recorded
+        Whether it goes into ``Result.arguments``, rather than into a field of its own.
+    """
+
+    name: str
+    type: Any
+    default: Any
+    help: str = ""
+    metavar: str = "TEXT"
+    parse: Callable[[Any], Any] | None = None
+    role: Literal["column", "statistic", "resource"] = "statistic"
+    aliases: tuple[str, ...] = ()
+    recorded: bool = True
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+
+@dataclass(frozen=True)
+class Method:
+    """One way to test a hypothesis.
+
+    Attributes
+    ----------
+    sums
+        ``gram`` if the Gram matrix is all that it needs, so that it can share one.
+    options
+        Those that bear on this method, but not on all the others.
+    hazards, remedy
+        What breaks the published p-value, by the names in ``inference/advice.py``, and what to do.
+    liberal_when_small
+        Its robust p-value ran above 8% on the smallest real group of the validation study.
+    scale_free
+        No feature can dominate it by its variance.
+    """
+
+    papers: tuple[str, ...]
+    hazards: tuple[str, ...] = ()
+    remedy: str = "Use calibration='robust'."
+    sums: Literal["gram", "features"] = "gram"
+    options: tuple[str, ...] = ()
+    liberal_when_small: bool = False
+    scale_free: bool = False
+
+
+@dataclass(frozen=True)
+class Call:
+    """A public function that sweeps. It and its ``job`` are in ``hypotheses/<module>.py``."""
+
+    module: str
+    function: str
+    job: str = "job"
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """A test. The first method is the default, and ``claim`` is what a rejection shows."""
+
+    name: str
+    call: Call
+    title: str
+    question: str
+    example: str
+    options: tuple[Option, ...]
+    methods: Mapping[str, Method]
+    claim: str = ""
+
+    @property
+    def default_method(self) -> str:
+        return next(iter(self.methods))
+
+    @property
+    def parameters(self) -> dict[str, Option]:
+        """Every argument of the function after the data."""
+        choice = [_method_option(list(self.methods))] * (len(self.methods) > 1)
+        return {option.name: option for option in (*self.options, *choice, *RESOURCES)}
+
+    def named(self, *roles: str) -> list[str]:
+        return [name for name, option in self.parameters.items() if option.role in roles]
+
+    def columns(self, arguments: Mapping[str, Any]) -> list[str]:
+        """The label columns that these arguments name."""
+        given = (arguments.get(name) or () for name in self.named("column"))
+        return [name for one in given for name in ([one] if isinstance(one, str) else one)]
+
+    def arguments(self, method: str, used: Mapping[str, Any]) -> dict[str, Any]:
+        """Of the values ``used``, those that bear on this method's numbers."""
+        special = {name for one in self.methods.values() for name in one.options}
+        others = special - set(self.methods[method].options)
+        names = (option.name for option in self.options if option.recorded)
+        return {k: used[k] for k in names if k not in others and used.get(k) is not None}
+
+    def citations(self, method: str, calibration: str) -> list[str]:
+        ours = "hdcov-dask, for the robust calibration, which is not the paper's"
+        return [*self.methods[method].papers, *[ours] * (calibration == "robust")]
+
+
+def words(given: str | list[str]) -> list[str]:
+    """The items of a flag that may be repeated, and may hold commas."""
+    return [
+        word.strip()
+        for one in ([given] if isinstance(given, str) else given)
+        for word in one.split(",")
+    ]
+
+
+def _integers(given: str | list[str]) -> list[int]:
+    try:
+        return [int(word) for word in words(given)]
+    except ValueError:
+        raise ValueError("whole numbers with commas") from None
+
+
+def _method_option(names: list[str]) -> Option:
+    def parse(given: list[str]) -> str | list[str]:
+        chosen = words(given)
+        return chosen[0] if len(chosen) == 1 else chosen
+
+    listed = ", ".join([f"{names[0]} (default)", *names[1:]])
+    text = f"{listed}. Several, with commas, share their sweeps."
+    return Option("method", _SEVERAL, names[0], text, "NAME", parse, recorded=False)
+
+
+_SEVERAL = list[str] | None
+
+RESOURCES = (
+    Option("client", None, None, role="resource"),
+    Option(
+        "memory", str | None, None, "One task's budget, such as 500MB.", "SIZE", role="resource"
+    ),
+    Option("missing", str, "raise", "raise, drop-features or mean.", role="resource"),
+    Option(
+        "checkpoint", str | None, None, "Save here, and resume from here.", "PATH", role="resource"
+    ),
+    Option("progress", None, None, role="resource"),
+)
+GROUPS = Option(
+    "groups",
+    list[str],
+    REQUIRED,
+    "The column of groups; repeat it to cross.",
+    "COLUMN",
+    role="column",
+)
+COMPARE = Option(
+    "compare",
+    _SEVERAL,
+    None,
+    "Keep these groups: A,B or repeated.",
+    "GROUP",
+    # Repeating the flag is how to give a label that holds a comma.
+    lambda given: words(given) if len(given) == 1 else given,
+    recorded=False,
+)
+CALIBRATION = Option(
+    "calibration", str, "robust", "robust, or the paper's: published.", recorded=False
+)
+RNG = Option("rng", int, 0, "The seed.", "N", aliases=("--seed",))
+RESAMPLING = (Option("n_resamples", int, 1999, "The number of permutations.", "N"), RNG)
+ORDERS = Option("orders", str, (1, 2, 3, 4, 5, 6), "Any of 1 to 6, with commas.", "LIST", _integers)
+
+_AHMAD = "Ahmad, A homogeneity test of large dimensional covariance matrices under non-normality"
+_BICKEL = "Bickel and Levina, Regularized estimation of large covariance matrices"
+_CAI = (
+    "Cai, Liu and Xia, Two-sample covariance matrix testing and support recovery in "
+    "high-dimensional and sparse settings"
+)
+_CHEN = "Chen, Zhang and Zhong, Tests for high-dimensional covariance matrices"
+_CHENG = (
+    "Cheng, Liu, Peng, Zhang and Zheng, Testing the equality of two high-dimensional spatial sign "
+    "covariance matrices"
+)
+_DENG = "Deng, Zou, Wang and Chen, Testing constancy of conditional variance in high dimension"
+_FENG = (
+    "Feng, Zhang and Liu, High-dimensional proportionality test of two covariance matrices and its "
+    "application to gene expression data"
+)
+_HE = "He and Chen, High-dimensional two-sample covariance matrix testing via super-diagonals"
+_LI = "Li and Chen, Two sample tests for high-dimensional covariance matrices"
+_QIU = (
+    "Qiu and Chen, Test for bandedness of high-dimensional covariance matrices and bandwidth "
+    "estimation"
+)
+_SCHOTT = (
+    "Schott, A test for the equality of covariance matrices when the dimension is large relative "
+    "to the sample sizes"
+)
+_SRIVASTAVA = (
+    "Srivastava and Yanagihara, Testing the equality of several covariance matrices with fewer "
+    "observations than the dimension"
+)
+_WANG = "Wang, Xu and Zheng, Adaptive tests for bandedness of high-dimensional covariance matrices"
+_XIAO = (
+    "Xiao and Wu, Asymptotic theory for maximum deviations of sample covariance matrix estimates"
+)
+
+_USE_AHMAD = "Use method='ahmad' with calibration='robust'."
+_USE_ADAPTIVE = "Use method='adaptive' with calibration='robust'."
+_TAILS_OR_SPIKE, _NOT_NORMAL = ("heavy tails", "spiked"), ("not normal", "spiked")
+
+HOMOGENEITY = Hypothesis(
+    "homogeneity",
+    Call("homogeneity", "homogeneity_test"),
+    title="Equality of covariance matrices",
+    question="Do the groups have equal covariance matrices?",
+    claim="the groups' covariance matrices differ",
+    example="cohort.zarr --groups label --workers 2",
+    options=(GROUPS, COMPARE, CALIBRATION, *RESAMPLING),
+    methods={
+        "ahmad": Method((_AHMAD,), _TAILS_OR_SPIKE),
+        "li-chen": Method((_LI,), _TAILS_OR_SPIKE),
+        "schott": Method((_SCHOTT,), _NOT_NORMAL, _USE_AHMAD),
+        "srivastava-yanagihara": Method((_SRIVASTAVA,), _NOT_NORMAL, _USE_AHMAD),
+        "cai-liu-xia": Method(
+            (_CAI,), ("heavy tails", "small groups"), _USE_AHMAD, "features", scale_free=True
+        ),
+        "fisher": Method((_LI, _CAI), (*_TAILS_OR_SPIKE, "small groups"), _USE_AHMAD, "features"),
+    },
+)
+
+PROPORTIONALITY = Hypothesis(
+    "proportionality",
+    Call("proportionality", "proportionality_test"),
+    title="Proportionality of covariance matrices",
+    question="Is one group's covariance matrix a multiple of the other's?",
+    claim="the two covariance matrices are not proportional",
+    example="cohort.zarr --groups label --compare normal,tumour",
+    options=(GROUPS, COMPARE, CALIBRATION, *RESAMPLING),
+    methods={
+        "spatial-rank": Method((_FENG,), _TAILS_OR_SPIKE),
+        "spatial-sign": Method(
+            (_CHENG,), ("p above n²", *_TAILS_OR_SPIKE), "Use method='spatial-rank'."
+        ),
+    },
+)
+
+CONSTANCY = Hypothesis(
+    "constancy",
+    Call("constancy", "constancy_test"),
+    title="Constancy of covariance along a response",
+    question="Does the covariance matrix change with a response?",
+    claim="the covariance changes with the response",
+    example="cohort.zarr --response age --slice-size 6,10",
+    options=(
+        Option(
+            "response",
+            list[str],
+            REQUIRED,
+            "Its column; repeat it for more.",
+            "COLUMN",
+            role="column",
+        ),
+        Option("slice_size", _SEVERAL, None, "Samples in a slice.", "LIST", _integers),
+        Option("trend", int, 3, "The degree of the trend removed.", "N"),
+        Option("n_points", int | None, None, "Points of the kernel method.", "N"),
+        CALIBRATION,
+        *RESAMPLING,
+    ),
+    methods={
+        "leave-out": Method((_DENG,), _NOT_NORMAL, liberal_when_small=True),
+        "unbiased": Method((_DENG,), _TAILS_OR_SPIKE, liberal_when_small=True),
+        "kernel": Method((_DENG,), options=("n_points",)),
+    },
+)
+
+SUPERDIAGONAL = Hypothesis(
+    "superdiagonal",
+    Call("superdiagonal", "superdiagonal_test"),
+    title="Equality of covariance, lag by lag",
+    question="At which lags do two groups' covariances differ?",
+    claim="the two covariance matrices differ at some lags",
+    example="spectra.zarr --groups label --max-lag 50",
+    options=(
+        GROUPS,
+        Option("max_lag", int | None, None, "The last lag; by default p^0.7.", "N"),
+        Option("alpha", float, 0.05, "The false discovery rate.", "RATE"),
+        Option("fdr", str, "auto", "auto, bh or storey."),
+        COMPARE,
+        CALIBRATION,
+    ),
+    methods={
+        "he-chen": Method(
+            (_HE,), (*_TAILS_OR_SPIKE, "p near n²"), sums="features", liberal_when_small=True
+        )
+    },
+)
+
+BANDEDNESS = Hypothesis(
+    "bandedness",
+    Call("bandedness", "bandedness_test"),
+    title="Bandedness of the covariance matrix",
+    question="Are features further apart than the bandwidth uncorrelated?",
+    claim="features more than {bandwidth} apart are correlated",
+    example="spectra.zarr --where label=healthy --bandwidth 5 --orders 1,2",
+    options=(
+        Option("bandwidth", int, REQUIRED, "The bandwidth to test.", "K"),
+        ORDERS,
+        Option("combine", str, "fisher", "fisher or min."),
+        CALIBRATION,
+    ),
+    methods={
+        "adaptive": Method(
+            (_WANG,), ("heavy tails", "p near n²"), sums="features", options=("orders", "combine")
+        ),
+        "qiu-chen": Method((_QIU,), ("heavy tails",), _USE_ADAPTIVE, "features"),
+        "xiao-wu": Method(
+            (_XIAO,), ("heavy tails", "small sample"), _USE_ADAPTIVE, "features", scale_free=True
+        ),
+    },
+)
+
+BANDWIDTH = Hypothesis(
+    "bandwidth",
+    Call("bandwidth", "estimate_bandwidth"),
+    title="Bandwidth of the covariance matrix",
+    question="Estimate the bandwidth of the covariance matrix.",
+    example="spectra.zarr --where label=healthy --max-bandwidth 30",
+    options=(
+        Option("max_bandwidth", int | None, None, "Where the search ends.", "K"),
+        ORDERS,
+        Option("delta", float, 0.5, "The rule's exponent.", "X"),
+        Option("theta", float, 0.06, "The rule's threshold.", "X"),
+        CALIBRATION,
+        RNG,
+    ),
+    methods={
+        "adaptive": Method((_WANG,), sums="features", options=("orders", "delta", "theta")),
+        "qiu-chen": Method((_QIU,), sums="features", options=("delta", "theta")),
+        "bickel-levina": Method((_BICKEL,), sums="features", options=("rng",)),
+    },
+)
+
+_CHEN_ZHANG_ZHONG = {
+    "chen-zhang-zhong": Method((_CHEN,), ("heavy tails",), "Treat it as a rough guide.")
+}
+
+SPHERICITY = Hypothesis(
+    "sphericity",
+    Call("sphericity", "sphericity_test"),
+    title="Sphericity of the covariance matrix",
+    question="Is the covariance matrix a multiple of the identity?",
+    claim="the covariance matrix is not a multiple of the identity",
+    example="cohort.zarr --where label=normal",
+    options=(CALIBRATION,),
+    methods=_CHEN_ZHANG_ZHONG,
+)
+
+IDENTITY = Hypothesis(
+    "identity",
+    Call("sphericity", "identity_test", "identity_job"),
+    title="Identity of the covariance matrix",
+    question="Is the covariance matrix the identity?",
+    claim="the covariance matrix is not the identity",
+    example="residuals.zarr",
+    options=(CALIBRATION,),
+    methods=_CHEN_ZHANG_ZHONG,
+)
+
+HYPOTHESES = {one.name: one for one in list(globals().values()) if isinstance(one, Hypothesis)}
+GRAM, IMAGE = Call("gram", "gram"), Call("image", "covariance_image")
+# Everything that `plan` takes.
+CALLS = (*(hypothesis.call for hypothesis in HYPOTHESES.values()), GRAM, IMAGE)

@@ -1,0 +1,1 @@
+"""Running any sweep: tiles within a budget, Dask graphs, clusters and checkpoints."""

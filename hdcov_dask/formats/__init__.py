@@ -1,0 +1,1 @@
+"""Users' files and objects as `Data`, and the package's own stores."""

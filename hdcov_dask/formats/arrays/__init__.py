@@ -1,0 +1,1 @@
+"""Formats that hold an array, which is read in place a block at a time."""

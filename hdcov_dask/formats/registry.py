@@ -1,0 +1,133 @@
+"""Every format that is read: how it is recognised, how it is opened, and which options it uses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pandas as pd
+import xarray as xr
+import zarr
+from scipy import sparse
+
+from hdcov_dask.data.matrix import Data
+from hdcov_dask.formats.arrays import anndata, genotypes, labelled, plain
+from hdcov_dask.formats.arrays.npy import open_npy
+from hdcov_dask.formats.arrays.zarr_array import ZarrArray
+from hdcov_dask.formats.request import Request
+from hdcov_dask.formats.store import layout
+from hdcov_dask.formats.tables import files
+from hdcov_dask.formats.tables.frame import open_frame
+from hdcov_dask.formats.tables.table import open_table
+
+
+@dataclass(frozen=True)
+class Format:
+    """Any other option is refused. With ``labels`` among them, ``open`` sets those aside itself."""
+
+    name: str
+    sniff: Callable[[Request], bool]
+    open: Callable[[Request], Data]
+    options: tuple[str, ...] = ()
+
+
+def _is(*kinds: type) -> Callable[[Request], bool]:
+    return lambda request: isinstance(request.given, kinds)
+
+
+def _is_ours(r: Request) -> bool:
+    as_stored = r.reading.variable in (None, "X") and r.reading.sample_dim in (None, "sample")
+    return r.is_group and layout.KEY in r.given.attrs and as_stored and not r.reading.transpose
+
+
+def _is_vcf(r: Request) -> bool:
+    return (
+        r.is_group and r.reading.variable in (None, genotypes.CALLS) and genotypes.CALLS in r.arrays
+    )
+
+
+def _table(r: Request) -> Data:
+    return open_table(r.origin, r.reading, r.sheet)
+
+
+_HDF5, _NETCDF_3 = b"\x89HDF", (b"CDF\x01", b"CDF\x02")
+_AXES = ("sample_dim", "transpose")
+_TABLE = ("labels", "id_column", "transpose")
+
+# The first that recognises an input takes it.
+FORMATS = (
+    Format("data that are already open", _is(Data), lambda r: r.given),
+    Format(
+        "a DataFrame", _is(pd.DataFrame), lambda r: open_frame(r.given, r.reading, r.sheet), _TABLE
+    ),
+    Format(
+        "an xarray object",
+        _is(xr.Dataset, xr.DataArray),
+        lambda r: labelled.from_xarray(r.given, r.reading),
+        ("variable", *_AXES),
+    ),
+    Format(
+        "a bare Zarr array",
+        _is(zarr.Array),
+        lambda r: labelled.from_zarr(r.given, {}, r.reading, r.origin),
+        _AXES,
+    ),
+    Format(
+        "a store that convert wrote",
+        _is_ours,
+        lambda r: layout.read_store(r.given, r.origin),
+        ("variable", "sample_dim"),
+    ),
+    Format(
+        "AnnData",
+        lambda r: r.is_group and anndata.is_anndata(r.given),
+        lambda r: anndata.from_anndata(r.given, ZarrArray, r.reading.variable, r.origin),
+        ("variable",),
+    ),
+    Format("VCF Zarr", _is_vcf, lambda r: genotypes.from_vcf(r.arrays, r.origin), ("variable",)),
+    Format(
+        "a Zarr group",
+        _is(zarr.Group),
+        lambda r: labelled.from_group(r.arrays, r.reading, r.origin),
+        ("variable", *_AXES),
+    ),
+    Format(
+        "AnnData",
+        lambda r: r.starts_with(_HDF5) and anndata.is_h5ad(r.origin),
+        lambda r: anndata.open_h5ad(r.origin, r.reading.variable),
+        ("variable",),
+    ),
+    Format(
+        "a NetCDF file",
+        lambda r: r.starts_with(_HDF5, *_NETCDF_3),
+        lambda r: labelled.open_netcdf(r.origin, r.starts_with(*_NETCDF_3), r.reading),
+        ("variable", *_AXES),
+    ),
+    Format(
+        "an .npy file",
+        lambda r: r.starts_with(b"\x93NUM"),
+        lambda r: labelled.from_source(open_npy(r.origin), r.origin, r.reading),
+        _AXES,
+    ),
+    Format("a Parquet file", lambda r: r.starts_with(files.PARQUET), _table, (*_TABLE, "header")),
+    Format(
+        "a workbook",
+        lambda r: r.starts_with(files.ZIP),
+        _table,
+        (*_TABLE, "header", "decimal", "variable"),
+    ),
+    Format("a text table", lambda r: r.start is not None, _table, (*_TABLE, "header", "decimal")),
+    Format(
+        "a Dask array",
+        lambda r: plain.is_dask(r.given),
+        lambda r: plain.from_dask(r.given, r.reading),
+        _AXES,
+    ),
+    Format(
+        "a sparse array",
+        lambda r: sparse.issparse(r.given),
+        lambda r: plain.from_sparse(r.given, r.reading),
+        _AXES,
+    ),
+    Format("an array", lambda r: True, lambda r: plain.from_numpy(r.given, r.reading), _AXES),
+)

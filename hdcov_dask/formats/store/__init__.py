@@ -1,0 +1,1 @@
+"""The package's own Zarr stores. ``docs/formats.md`` describes them."""

@@ -1,0 +1,215 @@
+"""The package's own Zarr stores. ``docs/formats.md`` describes the layout."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from hdcov_dask.data.labels import has_ids, sample_table
+from hdcov_dask.data.matrix import Data
+from hdcov_dask.data.names import Axis, FeatureNames
+from hdcov_dask.data.source import check_matrix, spans
+from hdcov_dask.errors import DataError, check_version, shorten
+from hdcov_dask.formats import columns as codec
+from hdcov_dask.formats.arrays.zarr_array import Guard, ZarrArray, store_at
+from hdcov_dask.storage.location import Location
+
+FORMAT_VERSION = 1
+KEY = "hdcov"
+# An absent chunk must mean a lost one.
+EVERY_CHUNK: Any = {"write_empty_chunks": True}
+_RESERVED = ("x", "sample", "feature", "zarr.json")
+_ARRAY_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,60}")
+_WRITE_BYTES = 2**25
+
+Advance = Callable[[float], None]
+# A label column's entry in the manifest, and its encoded values.
+Column = tuple[dict[str, str], np.ndarray]
+
+
+def chunks_for(n: int, p: int, dtype: np.dtype) -> tuple[int, int]:
+    """At most 2 MB; tall and narrow enough to serve column panels after the cohort has grown."""
+    rows = max(-(-n // -(-n // 256)), 32)
+    return rows, min(p, max(2**13 // dtype.itemsize, 1024))
+
+
+def write_store(data: Data, store: Location, dtype: Any, advance: Advance) -> None:
+    """Write the root's metadata last: until then, nothing opens as a store."""
+    n, p = data.shape
+    if data.standardized:
+        raise DataError("Convert the data as they are: standardize() belongs to each test.")
+    dtype = np.dtype(dtype or (np.float64 if data.logged else data.dtype)).newbyteorder("=")
+    check_matrix((n, p), dtype, "The store")
+    matrix = create(store, "X", (n, p), dtype, chunks_for(n, p, dtype), ["sample", "feature"])
+    write_rows(data, matrix, 0, advance)
+    features = create(store, "feature", (p,), str, (min(p, 2**16),), ["feature"])
+    for part in spans(p, 2**16):
+        features[part] = np.array(data.feature_names(np.arange(part.start, part.stop)), object)
+    write_column(store, "sample", np.array(data.samples.index, object))
+    columns: list[Column] = []
+    for name, values in data.samples.items():
+        columns.append(new_column(str(name), values, columns))
+        write_column(store, columns[-1][0]["array"], columns[-1][1])
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "columns": [entry for entry, _ in columns],
+        "has_ids": has_ids(data.samples),
+        "has_feature_names": not data.names.are_positions,
+        "preparation": list(data.preparation),
+        "appends": 0,
+    }
+    commit(store, manifest, data.samples.index, columns)
+
+
+def commit(store: Location, manifest: dict[str, Any], ids: pd.Index, columns: list[Column]) -> None:
+    """Write the manifest, once the last samples read back under it as they were meant to."""
+    samples = _read(store_at(store), "", manifest, store).samples
+    last = samples.iloc[len(samples) - len(ids) :]
+    if manifest["has_ids"] and last.index.tolist() != ids.tolist():
+        raise DataError(f"The sample ids did not read back from {store}. Nothing was changed.")
+    for entry, values in columns:
+        found, meant = last[entry["name"]], codec.decode(entry["kind"], values)
+        if codec.differ(found, meant).any() or found.count() != meant.count():
+            raise DataError(
+                f"The column {shorten(entry['name'])} did not read back from {store}. "
+                "Nothing was changed."
+            )
+    write_manifest(store, manifest)
+
+
+def write_manifest(store: Location, manifest: dict[str, Any]) -> None:
+    """Replace the root's metadata in one atomic write, which is what commits a change."""
+    root = store / "zarr.json"
+    # Consolidated metadata, if another program added any, would now be stale: they are dropped.
+    attributes = json.loads(root.read() or b"{}").get("attributes", {}) | {KEY: manifest}
+    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    root.write(json.dumps(document, indent=2).encode())
+
+
+def create(
+    store: Location, name: str, shape: tuple[int, ...], dtype: Any, chunks: Any, dims: list[str]
+) -> zarr.Array:
+    # A store of its own, or zarr would write the parent's metadata first.
+    return zarr.create_array(
+        store_at(store / name, read_only=False),
+        shape=shape,
+        dtype=dtype,
+        chunks=chunks,
+        compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
+        dimension_names=dims,
+        config=EVERY_CHUNK,
+        overwrite=True,
+    )
+
+
+def write_rows(data: Data, matrix: zarr.Array, start: int, advance: Advance) -> None:
+    """Copy ``data`` into the rows from ``start`` on, a few whole chunks at a time."""
+    (n, p), (tall, wide), reader = data.shape, matrix.chunks, data.reader()
+    room = _WRITE_BYTES // matrix.dtype.itemsize
+    width = max(room // tall // wide, 1) * wide
+    height = max(room // min(width, p) // tall, 1) * tall
+    for band in spans(start + n, height, start - start % height):
+        rows = slice(max(band.start, start), band.stop)
+        for columns in spans(p, width):
+            values = reader.read(slice(rows.start - start, rows.stop - start), columns)
+            matrix[rows, columns] = exactly(values, matrix.dtype, data, rows.start - start, columns)
+            advance(values.size / (n * p))
+
+
+def exactly(
+    values: np.ndarray, dtype: np.dtype, data: Data, row: int, columns: slice
+) -> np.ndarray:
+    """A block of ``data`` in the stored type, which must hold every value as it is."""
+    if values.dtype == dtype:
+        return values
+    with np.errstate(invalid="ignore", over="ignore"):
+        cast = values.astype(dtype)
+        changed = (cast.astype(values.dtype) != values) | ((cast < 0) != (values < 0))
+    changed &= ~(np.isnan(values) & np.isnan(cast))
+    if changed.any():
+        i, j = np.argwhere(changed)[0]
+        sample, feature = data.samples.index[row + i], data.feature_names([columns.start + j])[0]
+        raise DataError(
+            f"The store's type, {dtype}, cannot hold {values[i, j]} (sample {shorten(sample)}, "
+            f"feature {shorten(feature)}). Convert the store with dtype='float64' (--dtype)."
+        )
+    return cast
+
+
+def write_column(store: Location, name: str, values: np.ndarray) -> None:
+    dtype = str if values.dtype == object else values.dtype
+    create(store, name, values.shape, dtype, (2**14,), ["sample"])[:] = values
+
+
+def new_column(name: str, values: pd.Series, others: list[Column]) -> Column:
+    array, kind = _array_name(name, [entry["array"] for entry, _ in others]), codec.kind_of(values)
+    return {"name": name, "array": array, "kind": kind}, codec.encode(values, kind)
+
+
+def _array_name(name: str, taken: Collection[str]) -> str:
+    """A column's own name where any file system can hold it, so that xarray shows it too."""
+    used = {*_RESERVED, *(other.lower() for other in taken)}
+    candidates = [name] if _ARRAY_NAME.fullmatch(name) else []
+    candidates += [f"column_{number}" for number in range(len(taken) + 1)]
+    return next(candidate for candidate in candidates if candidate.lower() not in used)
+
+
+def read_manifest(group: zarr.Group, origin: object) -> dict[str, Any]:
+    manifest: Any = group.attrs[KEY]
+    check_version(manifest.get("format_version"), FORMAT_VERSION, f"The store {origin}")
+    arrays = [column["array"] for column in manifest["columns"]]
+    # These become paths, which must stay inside the store.
+    if not all(map(_ARRAY_NAME.fullmatch, arrays + manifest.get("uncommitted_arrays", []))):
+        raise DataError(f"The store {origin} is damaged: its list of columns is not valid.")
+    return manifest
+
+
+def read_store(group: zarr.Group, origin: object) -> Data:
+    """The last committed cohort, even while an append is under way."""
+    while True:
+        manifest = read_manifest(group, origin)
+        failure = None
+        try:
+            data = _read(group.store, group.path, manifest, origin)
+        except DataError as error:
+            failure = error
+        group = zarr.open_group(group.store, path=group.path, mode="r", use_consolidated=False)
+        if group.attrs[KEY] == manifest:
+            if failure:
+                raise failure
+            return data
+
+
+def _read(store: Any, root: str, manifest: dict[str, Any], origin: object) -> Data:
+    def array(name: str) -> zarr.Array:
+        try:
+            path = f"{root}/{name}".lstrip("/")
+            return zarr.open_array(Guard(store), path=path, mode="r", zarr_format=3)
+        except FileNotFoundError:
+            raise DataError(f"The store {origin} has lost its array {name!r}.") from None
+
+    def column(name: str) -> np.ndarray:
+        stored = array(name)
+        if stored.shape[0] < n:
+            raise DataError(f"In {origin}, {name!r} has too few values for {n:,} samples.")
+        return ZarrArray(stored, complete=True).read((slice(0, n),))
+
+    matrix = array("X")
+    n = manifest.get("committed_samples", matrix.shape[0])
+    columns = {
+        entry["name"]: codec.decode(entry["kind"], column(entry["array"]))
+        for entry in manifest["columns"]
+    }
+    samples = sample_table(column("sample") if manifest["has_ids"] else n, columns)
+    names = ZarrArray(array("feature"), complete=True) if manifest["has_feature_names"] else None
+    features = FeatureNames((Axis("feature", matrix.shape[1], names),))
+    steps = "; ".join(manifest["preparation"])
+    notes = [f"The store was written from prepared data: {steps}."] if steps else []
+    return Data.over(ZarrArray(matrix, complete=True, rows=n), samples, features, origin, notes)

@@ -1,0 +1,30 @@
+"""A table's file as a grid, by its first bytes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from hdcov_dask.errors import DataError
+from hdcov_dask.formats.reading import Reading
+from hdcov_dask.formats.tables.grid import FileGrid
+from hdcov_dask.formats.tables.parquet import ParquetGrid
+from hdcov_dask.formats.tables.text import TextGrid
+from hdcov_dask.storage.location import Location
+
+PARQUET, ZIP, _OLD_EXCEL = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+@contextmanager
+def open_grid(location: Location, reading: Reading) -> Iterator[FileGrid]:
+    with location.explaining(), location.open() as file:
+        start = file.read(4)
+        file.seek(0)
+        if start == _OLD_EXCEL:
+            raise DataError(
+                f"{location} is an old or encrypted Excel file. Save it as xlsx or CSV."
+            )
+        if start == PARQUET:
+            yield ParquetGrid(file, location)
+        else:
+            yield TextGrid(file, start == ZIP, reading, location)

@@ -1,0 +1,107 @@
+"""A pandas DataFrame as a table. Its columns keep their types, and its values are not copied."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from hdcov_dask.data.arrays import InMemory
+from hdcov_dask.data.labels import FrameIndex, fold, sample_table
+from hdcov_dask.data.matrix import Data
+from hdcov_dask.data.names import Axis, FeatureNames, as_text, label_like_features
+from hdcov_dask.errors import DataError, listing, shorten
+from hdcov_dask.formats.reading import Reading
+from hdcov_dask.formats.tables.grid import Grid, refuse_strays, strays
+from hdcov_dask.formats.tables.roles import Roles, assign_roles, labels_in_rows
+from hdcov_dask.formats.tables.sheet import Sheet, distinct_names
+
+_ORIGIN = "a DataFrame"
+
+
+class FrameGrid(Grid):
+    """The index, if it holds ids, and the levels of a MultiIndex come before the columns."""
+
+    has_index = True
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        rows, self.frame = frame.index, frame
+        self.front: list[pd.Series] = []
+        if rows.name is not None or rows.dtype.kind != "i":
+            self.index, self.front = 0, [pd.Series(rows.to_numpy(), rows, name=rows.name or "")]
+        if isinstance(rows, pd.MultiIndex):
+            self.front += [level for _, level in rows.to_frame(index=False).items()]
+        self.names = [str(one.name) for one in self.front] + as_text(frame.columns.to_numpy())
+        self.typed, self.headless = set(range(len(self.front))), frame.columns.dtype.kind == "i"
+        self.numeric = np.array([False] * len(self.front) + [d.kind in "iuf" for d in frame.dtypes])
+
+    def column(self, at: int) -> pd.Series:
+        return self.front[at] if at in self.typed else self.frame.iloc[:, at - len(self.front)]
+
+    def cells(self, at: int) -> list[str]:
+        column = self.column(at)
+        return np.where(
+            column.isna(), "", np.array(as_text(column.to_numpy(object)), object)
+        ).tolist()
+
+    def first_row(self) -> list[str]:
+        return as_text([*(one.iloc[0] for one in self.front), *self.frame[:1].to_numpy(object)[0]])
+
+    def text_columns(self) -> set[int]:
+        """What the caller typed as text stays text. Only untyped objects may prove numbers."""
+        others = {at: self.column(at) for at in np.flatnonzero(~self.numeric).tolist()}
+        return {at for at, one in others.items() if one.dtype != object or strays(one) is None}
+
+
+def open_frame(frame: pd.DataFrame, reading: Reading, sheet: Sheet | None) -> Data:
+    if frame.empty:
+        raise DataError("The DataFrame has no rows or no numeric columns to test.")
+    grid = FrameGrid(frame)
+    roles = assign_roles(grid, reading, sheet, _ORIGIN)
+    if len(roles.aside) == len(grid.names):
+        raise DataError("The DataFrame has no rows or no numeric columns to test.")
+    for at in roles.guessed:
+        if grid.column(at).dtype == object or isinstance(grid.column(at).dtype, pd.StringDtype):
+            refuse_strays(grid.column(at), _ORIGIN)
+    numbers = _numbers(grid, np.delete(np.arange(len(grid.names)), roles.aside))
+    if not roles.transposed:
+        return _assemble(grid, roles, numbers, reading)
+    turned = (numbers if roles.ids is None else numbers.set_axis(grid.column(roles.ids))).T
+    upright = Reading(labels_in_rows(grid, reading, sheet), transpose=False)
+    unused = [grid.names[at] for at in roles.aside if grid.numeric[at] and at != roles.ids]
+    data = open_frame(turned, upright, sheet)
+    return data.noting(f"Not samples, and not used: {listing(unused)}.") if unused else data
+
+
+def _numbers(grid: FrameGrid, kept: np.ndarray) -> pd.DataFrame:
+    whole = len(kept) == grid.frame.shape[1]
+    numbers = grid.frame.copy(deep=False) if whole else grid.frame.iloc[:, kept - len(grid.front)]
+    for at in np.flatnonzero(~grid.numeric[kept]).tolist():
+        refuse_strays(numbers.iloc[:, at], _ORIGIN)
+        numbers.isetitem(at, pd.to_numeric(numbers.iloc[:, at], errors="coerce"))
+    return numbers
+
+
+def _assemble(grid: FrameGrid, roles: Roles, numbers: pd.DataFrame, reading: Reading) -> Data:
+    index, names = grid.frame.index, np.delete(np.array(grid.names, object), roles.aside)
+    aside = [at for at in roles.aside if at not in (roles.ids, grid.index)]
+    keys = distinct_names([grid.names[at] for at in aside])
+    columns = dict(zip(keys, map(grid.column, aside), strict=True))
+    if roles.ids is None or roles.ids == grid.index:
+        samples = sample_table(index.to_numpy(), columns, str(index.name or "sample"))
+    else:
+        samples = sample_table(grid.column(roles.ids).to_numpy(), columns, grid.names[roles.ids])
+        samples.attrs["frame_index"] = FrameIndex(samples.index.tolist(), index)
+    counts_rows = index.name is None and index.equals(pd.RangeIndex(len(index)))
+    samples.attrs["default_index"] = roles.ids is None and counts_rows
+    notes = [
+        f"The column {shorten(grid.names[at])} was taken as "
+        f"{'an id' if at == roles.ids else 'a label'}, not as a feature."
+        for at in roles.aside
+        if grid.numeric[at] and fold(grid.names[at]) not in map(fold, reading.labels)
+    ]
+    plain = all(isinstance(dtype, np.dtype) for dtype in set(numbers.dtypes))
+    values = numbers.to_numpy() if plain else numbers.to_numpy(np.float64, na_value=np.nan)
+    features = FeatureNames((Axis("feature", values.shape[1], InMemory(names)),))
+    return Data.over(
+        InMemory(values), samples, features, _ORIGIN, notes + label_like_features(names)
+    )

@@ -1,0 +1,87 @@
+"""Bytes to lines of text, whatever the packing, encoding and line ending."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import io
+import re
+from collections.abc import Iterator
+from typing import IO, Any
+
+from hdcov_dask.errors import DataError
+from hdcov_dask.formats.tables import limits
+
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class _Unzipped(io.RawIOBase):
+    def __init__(self, packed: IO[bytes], origin: object) -> None:
+        self.packed, self.origin = packed, origin
+        self.plain = gzip.GzipFile(fileobj=packed)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        size = self.plain.readinto(buffer)
+        check_expansion(self.plain.tell(), self.packed.tell(), self.origin)
+        return size
+
+
+def check_expansion(plain: int, packed: int, origin: object) -> None:
+    if plain > max(limits.EXPANSION_FLOOR, limits.MAX_EXPANSION * packed):
+        raise DataError(
+            f"{origin} expands more than {limits.MAX_EXPANSION}-fold, which is the limit. "
+            "If it is a real table, unpack it first."
+        )
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    # UTF-16 without a mark: every other byte of ASCII text is zero.
+    for encoding, high in (("utf-16-le", start[1:200:2]), ("utf-16-be", start[0:200:2])):
+        if high.count(0) > 0.6 * len(high):
+            return encoding
+    return "utf-8-sig"
+
+
+def read_lines(file: IO[bytes], origin: object, notes: list[str]) -> Iterator[tuple[int, str]]:
+    """Each line that is not blank, with its number and without its ending."""
+    packed = file.read(2) == b"\x1f\x8b"
+    file.seek(0)
+    raw: Any = _Unzipped(file, origin) if packed else file
+    stream = io.BufferedReader(raw, 2**20)
+    encoding = _encoding(stream.peek(200))
+    errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
+    text, number = io.TextIOWrapper(stream, encoding, errors), 0
+    try:
+        while line := text.readline(limits.MAX_LINE + 1):
+            number += 1
+            if len(line) > limits.MAX_LINE:
+                raise DataError(
+                    f"Line {number:,} of {origin} is longer than the limit of "
+                    f"{limits.MAX_LINE:,} characters."
+                )
+            if "\0" in line:
+                raise DataError(
+                    f"{origin} is damaged or not a text table: line {number:,} has a NUL byte."
+                )
+            if not line.isascii() and _UNDECODED.search(line):
+                line = line.encode("utf-8", "surrogateescape").decode("cp1252")
+                note = f"{origin} is not UTF-8, and was read as Windows-1252."
+                notes += [note] * (note not in notes)
+            if line := line.rstrip("\n\x1a"):
+                yield number, line
+    except UnicodeError:
+        raise DataError(
+            f"{origin} is not text in UTF-8, UTF-16 or Windows-1252 (near line {number + 1:,})."
+        ) from None

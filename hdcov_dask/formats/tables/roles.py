@@ -1,0 +1,215 @@
+"""The one guesser: which way round a table is, and which columns are ids, labels and features."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from hdcov_dask.data.labels import MISSING_TEXT, match_name
+from hdcov_dask.data.names import names_features, names_ids, names_row_numbers
+from hdcov_dask.errors import DataError, listing, shorten, suggestion
+from hdcov_dask.formats.numbers import parse_cell
+from hdcov_dask.formats.reading import Reading
+from hdcov_dask.formats.tables.grid import Grid
+from hdcov_dask.formats.tables.sheet import Sheet
+
+_PLINK = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
+_GCT = ["name", "description"]
+# Numeric columns that describe a feature, in tables with features in rows.
+_ANNOTATION = re.compile(r"chr(om(osome)?)?|start|end|stop|pos(ition)?|length|width", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """``aside`` lists the columns that are not numbers to test; ``guessed``, those not named.
+
+    Its ``repr`` is part of a table's identity in checkpoints and ledgers.
+    """
+
+    transposed: bool
+    ids: int | None
+    aside: list[int]
+    guessed: list[int]
+
+
+def assign_roles(grid: Grid, reading: Reading, sheet: Sheet | None, origin: object) -> Roles:
+    names, columns = grid.names, _Columns(grid, sheet)
+    transposed = columns.are_samples(origin) if reading.transpose is None else reading.transpose
+    elsewhere = labels_in_rows(grid, reading, sheet) if transposed else ()
+    named = grid.typed | {
+        find_column(name, names, origin)
+        for name in reading.labels
+        if name not in elsewhere and not _in_sheet_alone(name, grid, sheet)
+    }
+    ids: int | None
+    if reading.id_column is not None:
+        ids = find_column(reading.id_column, names, origin)
+    elif transposed:
+        ids = columns.feature_names(reading.header is False)
+    else:
+        ids = columns.sample_ids(named - grid.typed)
+    named |= columns.annotations() if transposed else columns.labels()
+    named |= set() if ids is None else {ids}
+    return Roles(transposed, ids, sorted(named | columns.text), sorted(columns.text - named))
+
+
+def labels_in_rows(grid: Grid, reading: Reading, sheet: Sheet | None) -> tuple[str, ...]:
+    """The labels asked for that are no column. With features in rows, they may be rows."""
+    absent = (name for name in reading.labels if match_name(name, grid.names) is None)
+    return tuple(name for name in absent if not _in_sheet_alone(name, grid, sheet))
+
+
+def _in_sheet_alone(name: str, grid: Grid, sheet: Sheet | None) -> bool:
+    return bool(sheet and match_name(name, sheet.text) and not match_name(name, grid.names))
+
+
+def find_column(name: str, names: list[str], origin: object) -> int:
+    found = match_name(name, names)
+    if found is None:
+        raise DataError(
+            f"{origin} has no column {shorten(name)}. Its columns are {listing(names)}."
+            + suggestion(name, names)
+        )
+    if names.count(found) > 1:
+        raise DataError(f"{origin} has {names.count(found)} columns named {shorten(found)}.")
+    return names.index(found)
+
+
+class _Columns:
+    """What the header, the first rows and the sample sheet suggest."""
+
+    def __init__(self, grid: Grid, sheet: Sheet | None) -> None:
+        self.grid, self.names, self.sheet = grid, grid.names, sheet
+        self.listed = set().union(*sheet.text.values()) if sheet else set()
+        self.cells = cache(grid.cells)
+
+    def is_whole(self, at: int) -> bool:
+        return all(re.fullmatch(r"\d*(\.0)?", cell) for cell in self.cells(at))
+
+    def is_unique(self, at: int) -> bool:
+        return len(set(self.cells(at))) == len(self.cells(at))
+
+    @cached_property
+    def text(self) -> set[int]:
+        return self.grid.text_columns() | self.grid.typed
+
+    @cached_property
+    def id_like(self) -> list[int]:
+        named = (at for at, name in enumerate(self.names) if name and names_ids(name))
+        return [at for at in named if at == 0 or at in self.text or self.is_whole(at)]
+
+    @cached_property
+    def row_numbers(self) -> set[int]:
+        """As R and pandas write them, in front; twice if the table was saved twice."""
+        front = [at for at, name in enumerate(self.names[:3]) if names_row_numbers(name)]
+        whole = [at for at in front if self.is_whole(at) and self.is_unique(at)]
+        return {at for at in whole if self.names[at] != "X" or self._counts_up(at)}
+
+    def _counts_up(self, at: int) -> bool:
+        numbers = [float(cell or "nan") for cell in self.cells(at)] if self.is_whole(at) else [0, 0]
+        return bool((np.diff(numbers) == 1).all())
+
+    def matches_sheet(self, at: int) -> bool:
+        return self.sheet is not None and self.is_unique(at) and self.sheet.lists(self.cells(at))
+
+    def are_samples(self, origin: object) -> bool:
+        corner, header = self.names[0], set(self.names) - {self.names[at] for at in self.text}
+        across = self.sheet is not None and not self.grid.headless and self.sheet.lists(header)
+        down = any(map(self.matches_sheet, {0, *self.id_like}))
+        is_gct = [name.lower() for name in self.names[:2]] == _GCT
+        genes = (names_features(corner) or is_gct) and (0 in self.text or self.is_whole(0))
+        if across and down and not genes:
+            if corner and names_ids(corner):
+                return False
+            reason = "The sheet's ids match both the header and a column of"
+        elif genes and not across and not down:
+            reason = f"Going by its first column, {shorten(corner)}, features may be in the rows of"
+        else:
+            return across
+        raise DataError(
+            f"{reason} {origin}. Say which way round it is: transpose=True (--transpose) "
+            "if features are in rows, or transpose=False (--no-transpose)."
+        )
+
+    def feature_names(self, headless: bool) -> int | None:
+        """The first column, unless it is a sample's or only numbers the rows."""
+        if self.grid.has_index:
+            return self._names_beside_index()
+        is_sample = headless or self.names[0] in self.listed or not self.is_whole(0)
+        if (
+            0 in self.text
+            or not (is_sample or 0 in self.row_numbers)
+            or not (self.text or self.names[0])
+        ):
+            return 0
+        return min(self.text, default=None if is_sample else 0)
+
+    def _names_beside_index(self) -> int | None:
+        index = self.grid.index
+        if index is not None and not self.is_whole(index):
+            return index
+        named = 0 if names_features(self.names[0]) else index
+        return min(self.text - self.grid.typed, default=named)
+
+    def annotations(self) -> set[int]:
+        described = (at for at, name in enumerate(self.names) if _ANNOTATION.fullmatch(name))
+        found = {*described, *self.id_like, *self.row_numbers}
+        return {at for at in found if self.names[at] not in self.listed or not self.names[at]}
+
+    def labels(self) -> set[int]:
+        found = {self._twin(name) for name in (self.sheet.text if self.sheet else ())} - {-1}
+        front = 0 if self.grid.index is None else 1
+        if self.names[front:][: len(_PLINK)] == _PLINK:
+            found |= set(range(front, front + len(_PLINK)))
+        return found | set(self.id_like) | self.row_numbers
+
+    def _twin(self, name: str) -> int:
+        """The column that repeats this one of the sheet, or −1. The gene KIT is not its kit."""
+        assert self.sheet is not None
+        found = match_name(name, self.names)
+        at = -1 if found is None else self.names.index(found)
+        if found in (None, name) or at in self.text:
+            return at
+        ours, theirs = (
+            {parse_cell(cell.replace(",", "."), ".") for cell in cells if cell not in MISSING_TEXT}
+            for cells in (self.cells(at), self.sheet.text[name])
+        )
+        return at if ours & theirs else -1
+
+    def sample_ids(self, labels: set[int]) -> int | None:
+        """Row numbers come last: they match any sheet's, whichever samples these are."""
+        if self.grid.index is not None:
+            return self.grid.index
+        excluded = labels | self.row_numbers
+        # The first row's cells are enough to rule most columns out.
+        first_row = self.grid.first_row() if self.listed else []
+        in_sheet = [at for at, cell in enumerate(first_row) if cell in self.listed]
+        by_name = sorted(self.id_like, key=lambda at: self.names[at] == "FID")
+        for at in (*by_name, *sorted(self.text), *in_sheet[:1000]):
+            if at not in excluded and self.matches_sheet(at):
+                return at
+        first = min(set(range(len(self.names))) - self.row_numbers, default=0)
+        unnamed = (
+            [first]
+            if not self.names[first] and first in self.text and any(self.cells(first))
+            else []
+        )
+        candidates = [at for at in (*by_name, *unnamed) if at not in excluded]
+        if self.grid.has_index:
+            return next(filter(self.is_unique, candidates), min(self.row_numbers, default=None))
+        if candidates:
+            return next(filter(self.is_unique, candidates), candidates[0])
+        if first not in excluded and self._could_be_ids(first):
+            return first
+        return min(self.row_numbers, default=None)
+
+    def _could_be_ids(self, at: int) -> bool:
+        cells = self.cells(at)
+        if at in self.text:
+            # A few repeats make bad ids, which are reported; many make a label.
+            return len(set(cells)) > 0.8 * len(cells)
+        padded = self.is_whole(at) and any(re.match(r"0\d", cell) for cell in cells)
+        return padded or (len(cells) >= 8 and self._counts_up(at))

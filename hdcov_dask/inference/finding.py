@@ -1,0 +1,18 @@
+"""What a method makes of its sums."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class Finding:
+    """``details`` holds xarray variables as (dims, values)."""
+
+    statistic: float
+    pvalue: float
+    estimate: float | None = None
+    calibration: str = "published"
+    details: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)

@@ -1,0 +1,84 @@
+"""From the features' profile to the data that the sweeps read: complete, centred and scaled."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hdcov_dask.data.matrix import Data
+from hdcov_dask.data.reader import Reader
+from hdcov_dask.engine.base import Partial
+from hdcov_dask.errors import DataError, count, listing, shorten
+from hdcov_dask.jobs.job import Job, Needs, Prepared
+from hdcov_dask.sweeps.features.profile import Profile, centred
+
+
+def is_centred(data: Data, needs: Needs) -> bool:
+    return needs.centre or data.standardized or needs.missing == "mean"
+
+
+def is_profiled(data: Data, needs: Needs) -> bool:
+    return is_centred(data, needs) or needs.missing != "raise"
+
+
+def prepare(job: Job, data: Data, reader: Reader, sums: Partial) -> Prepared:
+    """``sums`` are those of the profile sweep."""
+    needs = job.needs
+    if needs.missing != "raise":
+        data = replace(data, preparation=(*data.preparation, f"missing = {needs.missing}"))
+    incomplete = sums["count"].sum(axis=0) < data.shape[0]
+    if incomplete.any() and needs.missing == "mean":
+        data = _filled(data, sums["count"])
+    elif incomplete.any():
+        data, keep = _without(data, incomplete), np.flatnonzero(~incomplete)
+        reader = replace(reader, columns=np.asarray(reader.columns)[keep])
+        sums = {key: values[..., keep] for key, values in sums.items()}
+    check_variance(sums["scatter"].max(axis=1) == 0, job.design.names if needs.centre else [])
+    check_range(sums["scatter"].max())
+    if not is_centred(data, needs):
+        return Prepared(data, reader, Profile.unknown(reader))
+    return Prepared(data, *centred(reader, sums, data.standardized, normalise=needs.centre))
+
+
+def _filled(data: Data, counts: np.ndarray) -> Data:
+    """``counts`` holds the values present, by group and feature. The reader does the filling."""
+    (n, p), grouped = data.shape, len(counts) > 1
+    if not counts.all():
+        name = data.feature_names([int((counts == 0).any(axis=0).argmax())])[0]
+        raise DataError(
+            f"Feature {shorten(name)} has no value "
+            f"{'in one of the groups' if grouped else 'at all'}, so there is no mean to fill in. "
+            "Use missing='drop-features'."
+        )
+    filled, whose = n * p - int(counts.sum()), "group's " * grouped
+    return replace(data, imputed=True).noting(
+        f"{count(filled, 'missing value')} ({100 * filled / (n * p):.2g}% of all) were "
+        f"filled with their {whose}feature means, which shrinks the covariances."
+    )
+
+
+def _without(data: Data, incomplete: np.ndarray) -> Data:
+    if incomplete.all():
+        raise DataError("Every feature has a missing value, so dropping them leaves none.")
+    first = listing(data.feature_names(np.flatnonzero(incomplete)[:3]))
+    return data.take_features(np.flatnonzero(~incomplete)).noting(
+        f"Dropped {incomplete.sum():,} of {len(incomplete):,} features for missing values, "
+        f"first {first}."
+    )
+
+
+def check_range(largest_square: float) -> None:
+    if not np.isfinite(largest_square) or 0 < largest_square < 1e-280:
+        extreme = "small" if largest_square < 1 else "large"
+        raise DataError(f"The values are too {extreme} to square. Rescale the data.")
+
+
+def check_variance(flat: np.ndarray, names: list[str]) -> None:
+    """``flat`` marks the groups without variance. Some are allowed, unless they have ``names``."""
+    if flat.all():
+        where = " within each group" * (len(flat) > 1)
+        raise DataError(f"The data have no variance: every feature is constant{where}.")
+    if flat.any() and names:
+        name = shorten(names[int(flat.argmax())])
+        raise DataError(f"Group {name} has no variance: its samples are all the same.")

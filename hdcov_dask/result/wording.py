@@ -1,0 +1,72 @@
+"""A result's numbers in words and tables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from hdcov_dask.display import Table, cell
+
+LEVEL = 0.05
+
+_DIMENSIONS = {
+    "group": "Groups",
+    "pair": "Pairs of groups",
+    "component": "Combined tests",
+    "slice_size": "Slice sizes",
+    "order": "Orders",
+    "lag": "Lags",
+    "top_pair": "Leading pairs of features",
+}
+
+
+def pvalue_text(pvalue: float) -> str:
+    return cell(float(f"{pvalue:.3g}")) if pvalue else "< 1e-300"
+
+
+def ranges(numbers: np.ndarray, limit: int = 8) -> str:
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    words = [f"{run[0]}" if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs]
+    return ", ".join(words[:limit]) + (" and others" if len(words) > limit else "")
+
+
+def conclusion(claim: str, pvalue: float, level: float, details: xr.Dataset) -> str:
+    at = f"At the {100 * level:.3g}% level"
+    if np.isnan(pvalue):
+        return "This method gives no p-value for these data."
+    if pvalue > level:
+        return f"{at}, there is no evidence that {claim}. That is not proof of the opposite."
+    if "lag" in details:
+        lags = np.flatnonzero(details["pvalue_adjusted"].values <= level)
+        claim = claim.replace("some lags", f"lag{'s' * (len(lags) > 1)} {ranges(lags)}")
+    return f"{at}, there is evidence that {claim}."
+
+
+def tables(details: xr.Dataset, limit: int) -> list[Table]:
+    """The details by group, order, lag and so on. A long table keeps its smallest p-values."""
+    found = []
+    for dim, title in _DIMENSIONS.items():
+        size = details.sizes.get(dim, 0)
+        if size < (2 if dim in ("pair", "slice_size") else 1):
+            continue
+        names = [str(name) for name, v in details.variables.items() if v.dims == (dim,)]
+        rows = np.arange(size)
+        if size > limit:
+            order = (
+                np.argsort(details["pvalue"].values, kind="stable") if "pvalue" in names else rows
+            )
+            rows, title = np.sort(order[:limit]), f"{title} ({limit} of {size:,})"
+        names.sort(key=lambda name: (name != dim, name != "estimate" or dim == "pair"))
+        found.append(Table.of(title, {name: details[name].values[rows].tolist() for name in names}))
+    return found
+
+
+def shared_notes(notes: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each note once, with the names it stands under unless it stands under all."""
+    found = []
+    for note in dict.fromkeys(note for own in notes.values() for note in own):
+        names = [name for name, own in notes.items() if note in own]
+        found.append(note if len(names) == len(notes) else f"{', '.join(names)}: {note}")
+    return found

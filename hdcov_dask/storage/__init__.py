@@ -1,0 +1,1 @@
+"""Bytes at a path or URL: credentials, atomic writes, locks and checksums."""

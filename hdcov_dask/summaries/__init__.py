@@ -1,0 +1,1 @@
+"""What several tests take from the sweeps: the Gram matrix, its traces, and saved state."""

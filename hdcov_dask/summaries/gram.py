@@ -1,0 +1,149 @@
+"""The Gram matrix with its labels, and the job that obtains it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdcov_dask.data.design import MIN_GROUP, Design
+from hdcov_dask.data.matrix import Data
+from hdcov_dask.display import Shown, View
+from hdcov_dask.engine.budget import client_memory, size
+from hdcov_dask.errors import DataError
+from hdcov_dask.inference.centring import mean_separation
+from hdcov_dask.jobs.job import Job, Needs, Swept
+from hdcov_dask.jobs.preparing import check_range
+from hdcov_dask.sweeps.samples.gram import GramSweep
+
+# Squared distances between means, in units of the spread, that cost a sweep or an answer.
+_SWEEP_AGAIN, _REFUSE = 1e5, 1e10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gram(Shown):
+    """The inner products of the samples, with their labels. Pass it as ``data`` to a Gram test.
+
+    Attributes
+    ----------
+    matrix : numpy.ndarray
+        XXᵀ in float64, after centring each feature, which changes no test.
+    samples : pandas.DataFrame
+        The label columns, indexed by sample id, in the matrix's order.
+    n_features : int
+    """
+
+    matrix: np.ndarray
+    samples: pd.DataFrame
+    n_features: int
+    origin: str
+    preparation: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    imputed: bool = False
+    standardized: bool = False
+    # The feature with the most variance, and its share of all.
+    largest_feature: tuple[str, float] = ("", np.nan)
+    # With saved state: each sample's fingerprint, and how many rows had to be computed.
+    fingerprints: np.ndarray | None = None
+    n_computed: int | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The samples and features of the data behind the matrix."""
+        return len(self.matrix), self.n_features
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.matrix, dtype, copy=copy)
+
+    def take_samples(self, positions: np.ndarray, *steps: str) -> Gram:
+        matrix, samples = self.matrix[np.ix_(positions, positions)], self.samples.iloc[positions]
+        return replace(self, matrix=matrix, samples=samples, preparation=self.preparation + steps)
+
+    def summary(self) -> list[tuple[str, str]]:
+        n, p = self.shape
+        facts = [("source", self.origin), ("shape", f"{n:,} × {n:,}, over {p:,} features")]
+        return [*facts, ("columns", ", ".join(self.samples.columns) or "none")]
+
+    def view(self, rows: int = 10) -> View:
+        return View("Gram", self.summary())
+
+
+def matrix_fits(n: int, copies: int) -> bool:
+    return 8 * copies * n**2 <= client_memory()
+
+
+def require_matrix(n: int, copies: int, what: str) -> None:
+    if not matrix_fits(n, copies):
+        raise DataError(
+            f"{what} needs the {n:,} × {n:,} matrix of inner products in this process: about "
+            f"{size(8 * copies * n**2)} with its working copies, and the limit is "
+            f"{size(client_memory())}. Use fewer samples, or a larger machine (the limit is half "
+            "its memory, or Dask's setting hdcov.client-memory)."
+        )
+
+
+def labelled(matrix: np.ndarray, data: Data, largest: np.ndarray | None = None) -> Gram:
+    """``largest`` is a feature's scatter, its position, and the scatter of all."""
+    check_range(max(matrix.max(), -matrix.min()))
+    found = Gram(matrix, data.samples, data.shape[1], data.origin, data.preparation, data.notes)
+    found = replace(found, imputed=data.imputed, standardized=data.standardized)
+    if largest is None or not largest[2] > 0:
+        return found
+    name = data.feature_names([int(largest[1])])[0]
+    return replace(found, largest_feature=(name, float(largest[0] / largest[2])))
+
+
+def swept_gram(swept: Swept) -> Gram:
+    """The matrix as the step ``gram`` leaves it: shifted, and in the reader's unit."""
+    sums = swept.sums["gram"]
+    return labelled(sums["gram"], swept.data, sums["largest"])
+
+
+class TooFewDigits(DataError):
+    """A shared Gram matrix cannot serve this test, though the data themselves may."""
+
+
+def check_separation(
+    matrix: np.ndarray, groups: list[np.ndarray], remedy: str, pooled: bool = False
+) -> None:
+    if mean_separation(matrix, groups, pooled) > _REFUSE:
+        raise TooFewDigits(
+            "Some samples have no variance among them, or lie over 100,000 standard deviations "
+            f"from the rest, which leaves their Gram matrix too few digits. {remedy}"
+        )
+
+
+def members_of(codes: np.ndarray | None) -> list[np.ndarray]:
+    return [] if codes is None else [np.flatnonzero(codes == code) for code in np.unique(codes)]
+
+
+def gram_job(
+    data: Data | Gram,
+    design: Design,
+    needs: Needs,
+    finish: Callable[[Gram, float], Any],
+    client_work: float = 0.0,
+) -> Job:
+    """``finish`` gets the matrix and its unit.
+
+    Groups with distant means are swept again, each about its own.
+    """
+    groups = [members for members in members_of(design.codes) if len(members) >= MIN_GROUP]
+
+    def given(gram: Gram) -> Any:
+        check_separation(gram.matrix, groups, "Pass the data to the test, not their Gram.")
+        return finish(gram, 1.0)
+
+    def from_sweep(swept: Swept) -> Any:
+        found, centred = swept_gram(swept), swept.prepared.reader.centre is not None
+        if not centred and mean_separation(found.matrix, groups) > _SWEEP_AGAIN:
+            return replace(job, needs=replace(needs, centre=True))
+        return finish(found, swept.prepared.profile.unit**2)
+
+    if isinstance(data, Gram):
+        return Job(data, lambda _: given(data), client_work=client_work)
+    job = Job(data, from_sweep, {"gram": GramSweep.plan}, design, needs, client_work)
+    return job

@@ -1,0 +1,110 @@
+"""The sums that several methods share: the Gram matrix or its traces, and the diagnostics."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hdcov_dask.data.design import Design
+from hdcov_dask.data.matrix import Data
+from hdcov_dask.data.reader import Reader
+from hdcov_dask.engine.base import Sweep
+from hdcov_dask.inference import diagnostics
+from hdcov_dask.inference.centring import canonical_order
+from hdcov_dask.inference.diagnostics import Diagnostics
+from hdcov_dask.inference.traces import Traces
+from hdcov_dask.jobs.job import Job, Needs, Planner, Swept
+from hdcov_dask.jobs.preparing import check_variance
+from hdcov_dask.summaries.gram import Gram, gram_job, matrix_fits, members_of, swept_gram
+from hdcov_dask.sweeps.samples.gram import GramSweep
+from hdcov_dask.sweeps.samples.traces import NormSweep, TallTraceSweep, WideTraceSweep
+
+# Working copies of the n × n matrix that the trace methods and their permutations make.
+COPIES = 6
+# Up to here the matrix is cheap enough to compute for its diagnostics alone.
+_SMALL = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """``matrix``, where there is one, has its samples sorted by group.
+
+    Multiply it, or a trace, by ``unit`` for the data's scale. ``data`` has the notes and steps.
+    """
+
+    data: Data | Gram
+    traces: Traces
+    diagnostics: Diagnostics
+    unit: float
+    matrix: np.ndarray | None = None
+
+
+def normalised(matrix: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, float]:
+    """The matrix reordered and scaled by a power of two, so that its fourth powers are safe."""
+    scale = 2.0 ** np.frexp(np.diagonal(matrix)[order].max())[1]
+    matrix = matrix[np.ix_(order, order)]
+    matrix /= scale
+    return matrix, float(scale)
+
+
+def of_gram(found: Gram, unit: float, codes: np.ndarray | None, names: list[str]) -> Sums:
+    codes = np.zeros(found.shape[0], int) if codes is None else codes
+    order = canonical_order(found.matrix, codes)
+    matrix, scale = normalised(found.matrix, order)
+    traces = Traces.of_matrix(matrix, np.bincount(codes))
+    offsets = [np.diagonal(matrix)[members].min() for members in members_of(codes[order])]
+    check_variance(traces.trace <= 1e-14 * np.array(offsets), names)
+    checks = diagnostics.of_matrix(matrix, traces, found.samples.index[order], found.n_features)
+    checks.largest_feature, checks.largest_feature_share = found.largest_feature
+    return Sums(found, traces, checks, unit * scale, matrix)
+
+
+def wants_matrix(n: int, needed: bool = False) -> bool:
+    """Whether to collect the matrix, where trace sums would do unless it is ``needed``."""
+    return matrix_fits(n, COPIES) and (needed or n <= _SMALL)
+
+
+def trace_steps(collect: bool) -> dict[str, Planner]:
+    """The steps behind ``of_swept``. They need centred data."""
+
+    def squares(reader: Reader, budget: int) -> Sweep:
+        n, p = reader.shape
+        return (TallTraceSweep if n > p else WideTraceSweep).plan(reader, budget)
+
+    return {"gram": GramSweep.plan} if collect else {"squares": squares, "norms": NormSweep.plan}
+
+
+def of_swept(swept: Swept, names: list[str]) -> Sums:
+    data, reader, profile = swept.data, swept.prepared.reader, swept.prepared.profile
+    if "gram" in swept.sums:
+        return of_gram(swept_gram(swept), profile.unit**2, reader.codes, names)
+    norms = swept.sums["norms"]["norms"]
+    traces = Traces.of_sums(swept.sums["squares"]["squares"], norms, reader.groups)
+    checks = diagnostics.of_norms(norms, reader.groups, traces, data.samples.index, data.shape[1])
+    scatter = profile.scatter.sum(axis=0)
+    checks.largest_feature = data.feature_names([int(scatter.argmax())])[0]
+    checks.largest_feature_share = scatter.max() / scatter.sum()
+    return Sums(data, traces, checks, profile.unit**2)
+
+
+def sums_job(
+    data: Data | Gram,
+    design: Design,
+    needs: Needs,
+    finish: Callable[[Sums], Any],
+    *,
+    collect: bool = True,
+    client_work: float = 0.0,
+) -> Job:
+    def from_matrix(found: Gram, unit: float) -> Any:
+        return finish(of_gram(found, unit, design.codes, design.names))
+
+    def from_traces(swept: Swept) -> Any:
+        return finish(of_swept(swept, design.names))
+
+    if collect or isinstance(data, Gram):
+        return gram_job(data, design, needs, from_matrix, client_work)
+    return Job(data, from_traces, trace_steps(False), design, replace(needs, centre=True))

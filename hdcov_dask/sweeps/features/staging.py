@@ -1,0 +1,108 @@
+"""One staged copy of data whose chunks run across the panels, such as a row a chunk."""
+
+from __future__ import annotations
+
+import uuid
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import ClassVar, Self
+
+import numpy as np
+
+from hdcov_dask.data.flat_file import FlatFile
+from hdcov_dask.data.reader import Reader
+from hdcov_dask.data.source import Box, Source, block, length, overlaps
+from hdcov_dask.engine.base import FLOP_RATE, READ_RATE, Cost, Partial, Sweep, halvings
+from hdcov_dask.engine.budget import first_fit
+from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.scratch import scratch_room, scratch_root
+
+_BLOCK_BYTES, _PANEL_BYTES = 2**22, 2**24
+_WORTHWHILE_BYTES = 2**25
+
+
+def would_help(reader: Reader, sweeps: list[Sweep]) -> bool:
+    """Whether the chunks make these sweeps decode too much, or leave too few tasks."""
+    (n, p), source = reader.shape, reader.source
+    size = n * p * source.dtype.itemsize
+    costs = [sweep.cost() for sweep in sweeps]
+    wasted = sum(cost.read - cost.needed for cost in costs)
+    arithmetic = sum(cost.arithmetic for cost in costs) * READ_RATE / FLOP_RATE
+    serial = source.chunks[1] > max(p / 4, 4096) and size > _WORTHWHILE_BYTES
+    fits = scratch_room() > 1.25 * size
+    return fits and (serial or wasted > max(size / 2 + arithmetic / 4, _WORTHWHILE_BYTES))
+
+
+@dataclass(frozen=True, eq=False)
+class StagingSweep(Sweep):
+    """Reads along the chunks, and writes each block to an uncompressed file."""
+
+    rows: int
+    width: int
+    folder: Path = field(compare=False)
+    title: ClassVar[str] = "Staging the data"
+    writes: ClassVar[bool] = True
+
+    @classmethod
+    def plan(cls, reader: Reader, budget: int) -> Self:
+        """``folder`` is to be replaced by one of the run's own."""
+        (n, p), source = reader.shape, reader.source
+        tall, wide = map(min, source.chunks, (n, p))
+        chunks = max(_BLOCK_BYTES // (tall * wide * source.dtype.itemsize), 1)
+        shapes = []
+        for count in halvings(chunks):
+            across = min(count, -(-p // wide))
+            shapes.append((min(count // across * tall, n), min(across * wide, p)))
+        plain = Reader(source, reader.rows, reader.columns)
+        return first_fit((cls(plain, *shape, scratch_root()) for shape in shapes), budget)
+
+    @property
+    def n_parts(self) -> int:
+        n, p = self.reader.shape
+        return -(-n // self.rows) * -(-p // self.width)
+
+    def compute(self, tile: int, part: int) -> Partial:
+        n, p = self.reader.shape
+        down, across = divmod(part, -(-p // self.width))
+        values = self.reader.read(block(down, self.rows, n), block(across, self.width, p))
+        # A retried task must not expose a half-written file.
+        draft = self.folder / uuid.uuid4().hex
+        with Location.of(self.folder).explaining("write"):
+            draft.write_bytes(np.ascontiguousarray(values, self.reader.source.dtype).data)
+            draft.replace(self.folder / f"{down}-{across}")
+        return {"blocks": np.ones(1)}
+
+    def cost(self) -> Cost:
+        needed, read = self.traffic(self.rows, self.width)
+        return Cost(
+            f"{self.rows:,} samples × {self.width:,} features",
+            self.fixed_bytes + self.block_bytes(self.rows, self.width),
+            needed * FLOP_RATE / READ_RATE,
+            needed,
+            read,
+        )
+
+    def staged(self, reader: Reader) -> Reader:
+        n, p = reader.shape
+        source = Staged(self.folder, (n, p), reader.source.dtype, (self.rows, self.width))
+        return replace(reader, source=source, rows=range(n), columns=range(p))
+
+
+class Staged(Source):
+    def __init__(
+        self, folder: Path, shape: tuple[int, int], dtype: np.dtype, file_shape: tuple[int, int]
+    ) -> None:
+        self.folder, self.shape, self.dtype, self.file_shape = folder, shape, dtype, file_shape
+        # Each row of a panel costs a system call, so wide panels pay.
+        self.chunks, self.stride = (1, 1), _PANEL_BYTES // (shape[0] * dtype.itemsize)
+        self.overhead = FlatFile(Location.of(folder), file_shape, dtype).overhead
+
+    def read(self, box: Box) -> np.ndarray:
+        out = np.empty([length(span) for span in box], self.dtype)
+        for down, rows, into_rows in overlaps(box[0], self.file_shape[0]):
+            for across, columns, into_columns in overlaps(box[1], self.file_shape[1]):
+                width = length(block(across, self.file_shape[1], self.shape[1]))
+                location = Location(f"{self.folder}/{down}-{across}")
+                file = FlatFile(location, (self.file_shape[0], width), self.dtype)
+                file.read_into(out[into_rows, into_columns], rows, columns)
+        return out

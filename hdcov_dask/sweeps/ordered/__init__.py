@@ -1,0 +1,1 @@
+"""Sums over pairs of features, and along their order."""

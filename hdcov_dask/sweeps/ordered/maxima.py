@@ -1,0 +1,129 @@
+"""Pairs sweeps that keep maxima: Cai-Liu-Xia, Xiao-Wu, and Bickel and Levina's risk."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from hdcov_dask.data.reader import Reader
+from hdcov_dask.data.source import block, length, spans
+from hdcov_dask.engine.base import Cost, Partial
+from hdcov_dask.kernels.covariances import covariances, split_covariances, standardised_squares
+from hdcov_dask.kernels.leaders import KEPT, add_leaders, no_leaders
+from hdcov_dask.kernels.screening import Side, contenders
+from hdcov_dask.sweeps.ordered.pairs import PairSweep, Panel
+
+
+@dataclass(frozen=True, eq=False)
+class MaximumSweep(PairSweep):
+    """Gives ``leaders``: among the pairs at lag ``first`` or more, the largest standardised
+    squares of one group's covariance, or of two groups' difference, with the covariances.
+    ``pairs`` counts the pairs that could be standardised."""
+
+    first: int
+    title: ClassVar[str] = "Largest entries"
+    cheaper: ClassVar[str] = "a method that needs only the Gram matrix, such as the default"
+    widest_tile: ClassVar[int] = 256
+    # A task's first tile sets the bar, and is not screened.
+    least_panel: ClassVar[int] = 2048
+
+    def compute(self, tile: int, part: int) -> Partial:
+        reader, sizes = self.reader, np.bincount(self.reader.groups)
+        leaders, pairs = no_leaders(len(sizes)), np.array(0)
+        if not (opened := self.open(part)):
+            return {"leaders": leaders, "pairs": pairs}
+        (left, right, tiles), sides = opened, dict[int, Side]()
+        codes = [reader.groups[rows] for rows in spans(reader.shape[0], self.rows)]
+
+        def side(panel: Panel, columns: slice) -> Side:
+            if columns.start not in sides:
+                sides[columns.start] = Side(next(panel.blocks(columns)), codes[0], sizes)
+            return sides[columns.start]
+
+        for x, y in tiles:
+            skip = self.first - (y.start - x.start)
+            i, j = np.arange(length(x)), np.arange(length(y))
+            wanted = np.clip(length(y) - np.maximum(i + skip, 0), 0, None).sum()
+            if wanted and len(leaders) == KEPT and len(codes) == 1:
+                mask = contenders(side(left, x), side(right, y), sizes, float(leaders[-1, 0]))
+                i, j = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
+            pairs += wanted
+            if wanted and len(i):
+                blocks = zip(left.blocks(x), right.blocks(y), codes, strict=True)
+                means, squares = covariances(((a[:, i], b[:, j], c) for a, b, c in blocks), sizes)
+                score, usable = standardised_squares(means, squares, sizes)
+                counted = j - i[:, None] >= skip
+                pairs -= np.count_nonzero(counted & ~usable)
+                leaders = add_leaders(leaders, score * counted, x.start + i, y.start + j, *means)
+        return {"leaders": leaders, "pairs": pairs}
+
+    def cost(self) -> Cost:
+        n, p = self.reader.shape
+        screened = self.rows >= n
+        sides = 16 * n * min(self.panel, p) * screened
+        return self.pair_cost(26, 8, (2 if screened else 4) * n + 80 * self.reader.n_groups, sides)
+
+    def miniature(self, reader: Reader) -> Self:
+        return replace(super().miniature(reader), first=0)
+
+
+@dataclass(frozen=True, eq=False)
+class BandRiskSweep(PairSweep):
+    """Gives ``risk``: for each split of the samples and each bandwidth up to ``most``, the largest
+    absolute column sum of the banded covariance of the fitting samples less that of the others.
+
+    A column's sum must be complete before the maximum, so a task takes a tile's columns against
+    all features, on both sides of the diagonal.
+    """
+
+    fitting: np.ndarray
+    most: int
+    title: ClassVar[str] = "Risk of banding"
+    cheaper: ClassVar[str] = "method='qiu-chen', whose cost is linear in p"
+
+    @property
+    def n_parts(self) -> int:
+        return -(-self.reader.shape[1] // self.tile)
+
+    def compute(self, tile: int, part: int) -> Partial:
+        n, p = self.reader.shape
+        x = block(part, self.tile, p)
+        left = Panel(self.reader, x, self.rows)
+        # `gains` is what keeping the entries at each lag adds to a column's sum.
+        sums = np.zeros((len(self.fitting), length(x)))
+        gains = np.zeros((*sums.shape, self.most + 1))
+        for panel in spans(p, self.panel):
+            right = Panel(self.reader, panel, self.rows)
+            for y in spans(panel.stop, self.tile, panel.start):
+                lag = np.abs(np.arange(x.start, x.stop)[:, None] - np.arange(y.start, y.stop))
+                i, j = np.nonzero(lag <= self.most)
+                slots = i * (self.most + 1) + lag[i, j]
+                for total, gain, fitting in zip(sums, gains, self.fitting, strict=True):
+                    sides = [~fitting, fitting] if len(i) else [~fitting]
+                    masks = ([side[rows] for side in sides] for rows in spans(n, self.rows))
+                    blocks = zip(left.blocks(x), right.blocks(y), masks, strict=True)
+                    held, *fitted = split_covariances(blocks)
+                    total += np.abs(held).sum(axis=1)
+                    if len(i):
+                        change = np.abs(fitted[0][i, j] - held[i, j]) - np.abs(held[i, j])
+                        gain += np.bincount(slots, change, gain.size).reshape(gain.shape)
+        np.cumsum(gains, axis=2, out=gains)
+        gains += sums[..., None]
+        return {"risk": gains.max(axis=1)}
+
+    def merge(self, first: Partial, second: Partial) -> Partial:
+        return {"risk": np.maximum(first["risk"], second["risk"])}
+
+    def cost(self) -> Cost:
+        splits, n = self.fitting.shape
+        gains = 8 * (splits + 1) * (self.tile + 3) * (self.most + 2)
+        cost = self.pair_cost(14, 4, 2 * splits * (2 * n + 150), gains)
+        passes = self.n_parts * (1 if self.rows >= n else 2 * splits)
+        needed, read = self.traffic(self.rows, self.panel, passes)
+        return replace(cost, needed=needed, read=read)
+
+    def miniature(self, reader: Reader) -> Self:
+        fitting = self.fitting[:4, : reader.shape[0]]
+        return replace(super().miniature(reader), fitting=fitting, most=min(self.most, 16))

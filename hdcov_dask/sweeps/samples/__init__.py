@@ -1,0 +1,1 @@
+"""Products between samples."""

@@ -1,0 +1,184 @@
+"""The gram sweep: sample-block pairs × feature panels, reduced to the n × n Gram matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from hdcov_dask.data.reader import Reader, refuse
+from hdcov_dask.data.source import block, length, spans
+from hdcov_dask.engine.base import Cost, Partial, ahead, block_pair, n_pairs
+from hdcov_dask.engine.budget import first_fit
+from hdcov_dask.kernels.blas import mirror
+from hdcov_dask.kernels.gram import GramTile, column_scatter, shift_of
+from hdcov_dask.sweeps.features.panels import LARGEST_VALUE, TALLEST, PanelSweep, panel_shapes
+
+
+@dataclass(frozen=True, eq=False)
+class ProductSweep(PanelSweep):
+    """What the sweeps of products between sample blocks share."""
+
+    @property
+    def depth(self) -> int:
+        """Features cast at a time: even shares of a panel, near the cache, deep enough for BLAS."""
+        return -(-self.width // -(-self.width // max(2**18 // self.rows, 512)))
+
+    @property
+    def least_run(self) -> int:
+        # Merging a tile costs as much as a few hundred features.
+        return 4 * self.rows
+
+    def multiply(
+        self, tile: GramTile, down: slice, across: slice, panels: Iterable[slice]
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Accumulate ``tile``, yielding each step's first column and right side, as read and
+        as shifted."""
+        reader, first = self.reader, slice(0, min(3, self.reader.shape[0]))
+
+        def read(columns: slice) -> tuple[slice, np.ndarray, np.ndarray, np.ndarray]:
+            right = reader.read(across, columns)
+            if across.start <= down.start and down.stop <= across.stop:
+                left = right[down.start - across.start : down.stop - across.start]
+            else:
+                left = reader.read(down, columns)
+            if reader.centre is not None:
+                return columns, left, right, np.zeros((1, length(columns)))
+            at_hand = across.start == 0 and across.stop >= first.stop
+            return columns, left, right, right[first] if at_hand else reader.read(first, columns)
+
+        for columns, left, right, reference in ahead(read, panels, reader.source.remote):
+            shift = shift_of(reference)
+            for step in spans(length(columns), self.depth):
+                shifted = tile.add(left[:, step], right[:, step], shift[step])
+                yield columns.start + step.start, right[:, step], shifted[-1]
+            if not tile.is_finite():
+                for values, rows in ((reference, first), (right, across), (left, down)):
+                    refuse(values, ~(np.abs(values, dtype=float) < LARGEST_VALUE), rows, columns)
+
+    def tile_bytes(self, down: int, across: int) -> int:
+        """With ``down`` = 0 for a symmetric tile. A merge holds three tiles."""
+        rows = down + across
+        panels = self.block_bytes(rows + 3, self.width) + 8 * (rows + 8) * self.depth
+        return self.fixed_bytes + panels + 24 * (down or across) * across
+
+
+@dataclass(frozen=True, eq=False)
+class GramSweep(ProductSweep):
+    """Gives ``gram``; in ``largest``, the scatter and position of the widest feature and the
+    scatter of all; and with ``fingerprint``, each sample's in ``fingerprints``."""
+
+    fingerprint: bool = False
+    title: ClassVar[str] = "Gram matrix"
+
+    @classmethod
+    def plan(cls, reader: Reader, budget: int, **settings: Any) -> Self:
+        shapes = panel_shapes(reader, TALLEST)
+        return first_fit((cls(reader, *shape, **settings) for shape in shapes), budget)
+
+    @property
+    def n_tiles(self) -> int:
+        return n_pairs(self.reader.shape[0], self.rows)
+
+    def locate(self, tile: int) -> tuple[slice, slice, bool]:
+        """A tile's two blocks of samples, and whether it is the one that sums up the second."""
+        across, down = block_pair(tile, self.rows, self.reader.shape[0])
+        return down, across, down == across
+
+    def compute(self, tile: int, part: int) -> Partial:
+        down, across, sums_up = self.locate(tile)
+        sums = GramTile(length(down), length(across), self.depth, down == across)
+        largest, norms = np.zeros(3), np.zeros(length(across))
+        prints = np.zeros(length(across), np.uint64)
+        for start, values, shifted in self.multiply(sums, down, across, self.panels(part)):
+            if tile == 0:
+                scatter = column_scatter(shifted)
+                here = np.array([scatter.max(), start + scatter.argmax(), scatter.sum()])
+                largest = _larger(largest, here)
+            if sums_up and not sums.symmetric:
+                norms += np.einsum("ij,ij->i", shifted, shifted)
+            if sums_up and self.fingerprint:
+                from hdcov_dask.kernels.fingerprint import add_fingerprints
+
+                add_fingerprints(prints, values, start)
+        if sums.symmetric:
+            norms = np.diagonal(sums.total()).copy()
+        return {"gram": sums.total(), "largest": largest, "norms": norms, "fingerprints": prints}
+
+    def merge(self, first: Partial, second: Partial) -> Partial:
+        largest = _larger(first["largest"], second["largest"])
+        return super().merge(first, second) | {"largest": largest}
+
+    @property
+    def first_row(self) -> int:
+        """The first row of the matrix that is computed."""
+        return 0
+
+    def absorb(self, total: Partial, tile: int, closed: Partial) -> None:
+        n, first = self.reader.shape[0], self.first_row
+        if tile == 0:
+            total.update(gram=np.zeros((n - first, n)), largest=closed["largest"])
+            total.update(norms=np.zeros(n), fingerprints=np.zeros(n, np.uint64))
+        down, across, sums_up = self.locate(tile)
+        total["gram"][down.start - first : down.stop - first, across] = closed["gram"]
+        for key in ("norms", "fingerprints") if sums_up else ():
+            total[key][across] = closed[key]
+        if tile == self.n_tiles - 1:
+            mirror(total["gram"][:, first:])
+
+    def cost(self) -> Cost:
+        n, p = self.reader.shape
+        blocks = -(-n // self.rows)
+        return Cost(
+            f"{self.rows:,} × {self.rows:,} samples, {self.width:,} features at a time",
+            self.tile_bytes(self.rows if blocks > 1 else 0, self.rows),
+            # Casting a value costs about as much as 40 operations of a product.
+            float(n + 40 * blocks) * n * p,
+            *self.traffic(self.rows, self.width, blocks),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class GramRowsSweep(GramSweep):
+    """Only the last ``new`` rows of the matrix, with ``norms``, its whole diagonal."""
+
+    new: int = 0
+    title: ClassVar[str] = "New rows of the Gram matrix"
+
+    @property
+    def first_row(self) -> int:
+        return self.reader.shape[0] - self.new
+
+    @property
+    def least_run(self) -> int:
+        return 4 * min(self.rows, self.new)
+
+    @property
+    def n_tiles(self) -> int:
+        return -(-self.new // self.rows) * -(-self.reader.shape[0] // self.rows)
+
+    def locate(self, tile: int) -> tuple[slice, slice, bool]:
+        n = self.reader.shape[0]
+        down, across = divmod(tile, -(-n // self.rows))
+        start = self.first_row + down * self.rows
+        return slice(start, min(start + self.rows, n)), block(across, self.rows, n), down == 0
+
+    def cost(self) -> Cost:
+        (n, p), down = self.reader.shape, min(self.rows, self.new)
+        passes = -(-self.new // self.rows)
+        return Cost(
+            f"{down:,} × {self.rows:,} samples, {self.width:,} features at a time",
+            self.tile_bytes(down, self.rows),
+            float(2 * self.new + 80 * passes) * n * p,
+            *self.traffic(self.rows, self.width, passes),
+        )
+
+    def miniature(self, reader: Reader) -> Self:
+        return replace(self, reader=reader, new=min(self.new, reader.shape[0] // 2))
+
+
+def _larger(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    winner = first if first[0] >= second[0] else second
+    return np.array([winner[0], winner[1], first[2] + second[2]])
