@@ -114,8 +114,7 @@ class _Execution:
         plan = schedule(job, self.resources)
         if plan.stager is None:
             return plan
-        scratch = Scratch()
-        self.stack.callback(scratch.remove)
+        scratch = self.stack.enter_context(Scratch())
         if not self.resources.backend.sees(scratch.path):
             return schedule(job, self.resources, may_stage=False)
         return replace(plan, stager=replace(plan.stager, folder=scratch.path))

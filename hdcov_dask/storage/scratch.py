@@ -28,5 +28,11 @@ class Scratch:
         self.path = Path(tempfile.mkdtemp(prefix="hdcov-", dir=scratch_root()))
         self.remove = weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
+    def __enter__(self) -> Scratch:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.remove()
+
     def __getstate__(self) -> dict[str, Path]:
         return {"path": self.path}
