@@ -6,6 +6,7 @@ theme:
 nav:
   - index.md
   - choosing.md
+  - designs.md
   - inputs.md
   - results.md
   - scaling.md

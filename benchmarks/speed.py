@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import s3fs
@@ -26,9 +27,9 @@ def gram(folder: Path) -> Iterator[Row]:
     work = "Gram matrix, 2,000 × 100,000 float32 store"
     yield slower(work, "NumPy's `x @ x.T` in memory, float64", ours, numpy, 1.1)
     with threadpool_limits(1):
-        (dask,), (expected,) = race((lazy @ lazy.T).compute, rounds=2)
+        (theirs,), (expected,) = race((lazy @ lazy.T).compute, rounds=2)
     agree(found.matrix, centred(expected))
-    yield faster(work, "`dask.array`'s `x @ x.T` in float64", ours, dask, 1.7)
+    yield faster(work, "`dask.array`'s `x @ x.T` in float64", ours, theirs, 1.7)
 
     x = x[:1000]
     product, matrix = race(lambda: x @ x.T, rounds=2)[0][0], hd.gram(x)
@@ -46,6 +47,28 @@ def gram(folder: Path) -> Iterator[Row]:
             product,
             20,
         )
+
+
+def designs(folder: Path) -> Iterator[Row]:
+    rng, matrix = np.random.default_rng(0), hd.gram(noise(1000, 5000))
+    covariates, groups = rng.standard_normal((1000, 10)), np.arange(1000) // 500
+    orders = [rng.permutation(1000) for _ in range(1999)]
+
+    def gather() -> None:
+        for order in orders:
+            matrix.matrix[np.ix_(order, order)]
+
+    def test(**design: np.ndarray) -> None:
+        # One thread, as the gathering has.
+        with dask.config.set(scheduler="synchronous"), threadpool_limits(1):
+            hd.homogeneity_test(matrix, groups, covariates=covariates, **design)
+
+    (gathering, *ours), _ = race(
+        gather, test, lambda: test(subjects=np.arange(1000) // 2), rounds=2
+    )
+    for more, seconds in zip(["", " and 500 subjects"], ours, strict=True):
+        work = f"Homogeneity from a Gram with ten covariates{more}, n = 1,000, one thread"
+        yield slower(work, "1,999 times `M[np.ix_(order, order)]`", seconds, gathering, 3)
 
 
 def wide(folder: Path) -> Iterator[Row]:

@@ -5,11 +5,16 @@ It imports nothing but the standard library, so that ``hdcov --help`` is instant
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 REQUIRED: Any = object()
+ANY_DESIGN = ("covariates", "strata", "subjects")
+
+
+class Unnamed(str):
+    """A default method, which gives way to one that can honour the design."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,10 @@ class Method:
 
     Attributes
     ----------
+    papers
+        None for a method of our own, which has no published p-value either.
+    design
+        The parts of a study design that it honours, under the robust calibration.
     sums
         ``gram`` if the Gram matrix is all that it needs, so that it can share one.
     options
@@ -56,6 +65,8 @@ class Method:
         What breaks the published p-value, by the names in ``inference/advice.py``, and what to do.
     liberal_when_small
         Its robust p-value ran above 8% on the smallest real group of the validation study.
+    claim
+        What a rejection shows, if that is narrower than the hypothesis's claim.
     scale_free
         No feature can dominate it by its variance.
     """
@@ -67,6 +78,8 @@ class Method:
     options: tuple[str, ...] = ()
     liberal_when_small: bool = False
     scale_free: bool = False
+    design: tuple[str, ...] = ()
+    claim: str = ""
 
 
 @dataclass(frozen=True)
@@ -95,6 +108,10 @@ class Hypothesis:
     def default_method(self) -> str:
         return next(iter(self.methods))
 
+    def honouring(self, parts: Collection[str]) -> list[str]:
+        """The methods that take these parts of a design. The first is then the default."""
+        return [name for name, one in self.methods.items() if set(parts) <= set(one.design)]
+
     @property
     def parameters(self) -> dict[str, Option]:
         """Every argument of the function after the data."""
@@ -117,8 +134,9 @@ class Hypothesis:
         return {k: used[k] for k in names if k not in others and used.get(k) is not None}
 
     def citations(self, method: str, calibration: str) -> list[str]:
-        ours = "hdcov-dask, for the robust calibration, which is not the paper's"
-        return [*self.methods[method].papers, *[ours] * (calibration == "robust")]
+        papers = self.methods[method].papers
+        ours = "the robust calibration, which is not the paper's" if papers else "this method"
+        return [*papers, *[f"hdcov-dask, for {ours}"] * (calibration == "robust")]
 
 
 def words(given: str | list[str]) -> list[str]:
@@ -135,6 +153,17 @@ def _integers(given: str | list[str]) -> list[int]:
         return [int(word) for word in words(given)]
     except ValueError:
         raise ValueError("whole numbers with commas") from None
+
+
+def _labels(given: list[str]) -> list[str]:
+    """Repeating the flag is how to give one that holds a comma."""
+    return words(given) if len(given) == 1 else given
+
+
+def _degree(given: str) -> int | str:
+    if given != "auto" and not given.strip().isdecimal():
+        raise ValueError("auto or a whole number")
+    return given if given == "auto" else int(given)
 
 
 def _method_option(names: list[str]) -> Option:
@@ -174,9 +203,39 @@ COMPARE = Option(
     None,
     "Keep these groups: A,B or repeated.",
     "GROUP",
-    # Repeating the flag is how to give a label that holds a comma.
-    lambda given: words(given) if len(given) == 1 else given,
+    _labels,
     recorded=False,
+)
+DROP_UNLABELLED = Option(
+    "drop_unlabelled", bool, False, "Leave out samples that lack a label.", recorded=False
+)
+DESIGN = (
+    Option(
+        "covariates",
+        _SEVERAL,
+        None,
+        "Columns that shift the mean: batch,age.",
+        "COLUMNS",
+        _labels,
+        "column",
+    ),
+    Option(
+        "strata",
+        str | None,
+        None,
+        "A column whose levels may differ in covariance too.",
+        "COLUMN",
+        role="column",
+    ),
+    Option(
+        "subjects",
+        str | None,
+        None,
+        "The column that says whose each sample is.",
+        "COLUMN",
+        role="column",
+    ),
+    DROP_UNLABELLED,
 )
 CALIBRATION = Option(
     "calibration", str, "robust", "robust, or the paper's: published.", recorded=False
@@ -224,6 +283,13 @@ _USE_AHMAD = "Use method='ahmad' with calibration='robust'."
 _USE_ADAPTIVE = "Use method='adaptive' with calibration='robust'."
 _TAILS_OR_SPIKE, _NOT_NORMAL = ("heavy tails", "spiked"), ("not normal", "spiked")
 
+_OURS = Method((), design=ANY_DESIGN)
+_SLICED: Any = {
+    "design": ("covariates", "strata"),
+    "options": ("slice_size",),
+    "liberal_when_small": True,
+}
+
 HOMOGENEITY = Hypothesis(
     "homogeneity",
     Call("homogeneity", "homogeneity_test"),
@@ -231,9 +297,9 @@ HOMOGENEITY = Hypothesis(
     question="Do the groups have equal covariance matrices?",
     claim="the groups' covariance matrices differ",
     example="cohort.zarr --groups label --workers 2",
-    options=(GROUPS, COMPARE, CALIBRATION, *RESAMPLING),
+    options=(GROUPS, COMPARE, *DESIGN, CALIBRATION, *RESAMPLING),
     methods={
-        "ahmad": Method((_AHMAD,), _TAILS_OR_SPIKE),
+        "ahmad": Method((_AHMAD,), _TAILS_OR_SPIKE, design=ANY_DESIGN),
         "li-chen": Method((_LI,), _TAILS_OR_SPIKE),
         "schott": Method((_SCHOTT,), _NOT_NORMAL, _USE_AHMAD),
         "srivastava-yanagihara": Method((_SRIVASTAVA,), _NOT_NORMAL, _USE_AHMAD),
@@ -241,6 +307,11 @@ HOMOGENEITY = Hypothesis(
             (_CAI,), ("heavy tails", "small groups"), _USE_AHMAD, "features", scale_free=True
         ),
         "fisher": Method((_LI, _CAI), (*_TAILS_OR_SPIKE, "small groups"), _USE_AHMAD, "features"),
+        "shape": Method(
+            (), design=ANY_DESIGN, claim="the groups' covariance matrices differ in shape"
+        ),
+        "scale": Method((), design=ANY_DESIGN, claim="the groups differ in their overall spread"),
+        "shape-scale": _OURS,
     },
 )
 
@@ -249,14 +320,15 @@ PROPORTIONALITY = Hypothesis(
     Call("proportionality", "proportionality_test"),
     title="Proportionality of covariance matrices",
     question="Is one group's covariance matrix a multiple of the other's?",
-    claim="the two covariance matrices are not proportional",
+    claim="the covariance matrices are not proportional",
     example="cohort.zarr --groups label --compare normal,tumour",
-    options=(GROUPS, COMPARE, CALIBRATION, *RESAMPLING),
+    options=(GROUPS, COMPARE, *DESIGN, CALIBRATION, *RESAMPLING),
     methods={
         "spatial-rank": Method((_FENG,), _TAILS_OR_SPIKE),
         "spatial-sign": Method(
             (_CHENG,), ("p above n²", *_TAILS_OR_SPIKE), "Use method='spatial-rank'."
         ),
+        "shape": _OURS,
     },
 )
 
@@ -277,15 +349,19 @@ CONSTANCY = Hypothesis(
             role="column",
         ),
         Option("slice_size", _SEVERAL, None, "Samples in a slice.", "LIST", _integers),
-        Option("trend", int, 3, "The degree of the trend removed.", "N"),
+        Option("trend", str, "auto", "The degree of the trend removed.", "N", _degree),
         Option("n_points", int | None, None, "Points of the kernel method.", "N"),
+        *DESIGN,
         CALIBRATION,
         *RESAMPLING,
     ),
     methods={
-        "leave-out": Method((_DENG,), _NOT_NORMAL, liberal_when_small=True),
-        "unbiased": Method((_DENG,), _TAILS_OR_SPIKE, liberal_when_small=True),
-        "kernel": Method((_DENG,), options=("n_points",)),
+        "leave-out": Method((_DENG,), _NOT_NORMAL, **_SLICED),
+        "unbiased": Method((_DENG,), _TAILS_OR_SPIKE, **_SLICED),
+        "kernel": Method(
+            (_DENG,), options=("slice_size", "n_points"), design=("covariates", "strata")
+        ),
+        "linear": _OURS,
     },
 )
 
@@ -302,6 +378,7 @@ SUPERDIAGONAL = Hypothesis(
         Option("alpha", float, 0.05, "The false discovery rate.", "RATE"),
         Option("fdr", str, "auto", "auto, bh or storey."),
         COMPARE,
+        DROP_UNLABELLED,
         CALIBRATION,
     ),
     methods={

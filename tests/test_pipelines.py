@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import hdcov_dask as hd
-from pipelines.study import cells, false_alarms, formulas, papers, tables
+from pipelines.study import cells, designs, false_alarms, formulas, papers, tables
 from tests.servers import GUARD
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
@@ -50,6 +50,7 @@ def test_the_scheduled_reanalysis(tmp_path):
 
 def test_each_kind_of_cell_in_the_study_runs_and_is_tabulated():
     every = [*false_alarms.study(2, None), *papers.study(2, False), *formulas.study(2)]
+    every += designs.study(2, None)
     assert len({cell.key for cell in every}) == len(every)
     assert len(list(papers.study(2, True))) > 200
     chosen = [

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from hdcov_dask.catalogue import HYPOTHESES, REQUIRED, Hypothesis, Option
 from hdcov_dask.cli.app import command, show
-from hdcov_dask.cli.options import Preparing, Reading, Running, Source, progress, text
+from hdcov_dask.cli.options import Preparing, Reading, Running, Source, flag, progress, text
 from hdcov_dask.errors import DataError
 
 
@@ -18,7 +18,12 @@ def _parameter(option: Option) -> inspect.Parameter:
     elif option.type == list[str] | None:
         default = None
     flags = (option.flag, *option.aliases)
-    kind = Annotated[option.type, text(option.help, *flags, metavar=option.metavar)]  # type: ignore[name-defined]
+    shown = (
+        flag(option.flag, option.help)
+        if option.type is bool
+        else text(option.help, *flags, metavar=option.metavar)
+    )
+    kind = Annotated[option.type, shown]  # type: ignore[name-defined]
     return inspect.Parameter(
         option.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind
     )

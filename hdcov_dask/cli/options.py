@@ -68,7 +68,10 @@ class Reading(Storage):
 @dataclass
 class Preparing:
     where: Annotated[
-        list[str] | None, text("Keep these samples. Repeat it for more.", metavar="COLUMN=VALUE")
+        list[str] | None,
+        text(
+            "Keep these samples; also !=, <, <=, >, >=. Repeat it for more.", metavar="COLUMN=VALUE"
+        ),
     ] = None
     exclude: Annotated[list[str] | None, text("Leave this sample out.", metavar="ID")] = None
     features: Annotated[
@@ -81,16 +84,13 @@ class Preparing:
     standardize: Annotated[bool, flag("--standardize", "Give each feature variance 1.")] = False
 
     def open(self, source: str, reading: Reading, *labels: str) -> Any:
+        from hdcov_dask.data.conditions import parse_conditions, split_key
         from hdcov_dask.data.preparation import prepared
         from hdcov_dask.formats.opening import open_data
 
-        conditions: dict[str, list[str]] = {}
-        for condition in self.where or ():
-            column, equals, value = condition.partition("=")
-            if not equals:
-                raise DataError(f"--where takes COLUMN=VALUE, not {condition!r}.")
-            conditions.setdefault(column, []).append(value)
-        data = open_data(source, **reading.keywords(*labels, *conditions))
+        conditions = parse_conditions(self.where or ())
+        columns = [split_key(key)[0] for key in conditions]
+        data = open_data(source, **reading.keywords(*labels, *columns))
         names = [name for given in self.features or () for name in _names(given)]
         steps = self.feature_range, self.log, self.standardize
         return prepared(data, conditions, self.exclude or (), names, *steps)

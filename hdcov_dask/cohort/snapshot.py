@@ -14,6 +14,7 @@ from hdcov_dask.catalogue import GRAM, Call
 from hdcov_dask.cohort.ledger import Ledger, Record
 from hdcov_dask.cohort.specification import Analysis, Test
 from hdcov_dask.data import design, labels
+from hdcov_dask.data.conditions import split_key
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.preparation import prepared
 from hdcov_dask.engine.cluster import connect
@@ -56,7 +57,8 @@ class Snapshot:
         """Filling by group, or standardising some groups only, gives a test data of its own."""
         own = self.analysis.missing != "raise" or self.data.standardized
         by_group = self.analysis.missing == "mean" and bool(test.columns)
-        return test.needs_only_gram and not (by_group or (own and "compare" in test.arguments))
+        some = "compare" in test.arguments or test.arguments.get("drop_unlabelled")
+        return test.needs_only_gram and not (by_group or (own and some))
 
     @cached_property
     def gram(self) -> Gram | None:
@@ -104,16 +106,7 @@ class Snapshot:
     def key(self, test: Test) -> tuple[str, int]:
         """A digest of the samples, values and labels that a test sees, and the samples' count."""
         samples = self.data.samples.sort_index(kind="stable")
-        kept, used = np.arange(len(samples)), list[Any]()
-        if "groups" in test.arguments:
-            table = design.per_sample(test.arguments["groups"], samples, "groups")
-            groups = design.resolve_groups(table, test.arguments.get("compare"))
-            # Who is with whom, whatever the groups are called.
-            kept, used = groups.kept, pd.factorize(groups.codes)[0].tolist()
-        others = test.hypothesis.columns(test.arguments | {"groups": None})
-        used += [
-            labels.label_text(labels.column(samples, name)).iloc[kept].tolist() for name in others
-        ]
+        kept, used = _labels_seen(test, samples)
         whole = digest(self.fingerprint, kept, used)
         if whole not in self.keys:
             seen = self.prints.iloc[kept]
@@ -135,10 +128,28 @@ class Snapshot:
         return sizes | marks | {"keys": self.used_keys}
 
 
+def _labels_seen(test: Test, samples: pd.DataFrame) -> tuple[np.ndarray, list[Any]]:
+    """The samples that a test keeps, and their labels. An unused option adds nothing."""
+    roles = [role for role in test.hypothesis.named("column") if role in test.arguments]
+    if not roles:
+        return np.arange(len(samples)), []
+    tables = {role: design.per_sample(test.arguments[role], samples, role) for role in roles}
+    options = test.arguments.get("compare"), test.arguments.get("drop_unlabelled", False)
+    found = design.resolve(tables, *options)
+    # Who is with whom, whatever the groups are called.
+    used = [] if found.groups is None else pd.factorize(found.groups.codes)[0].tolist()
+    for role in (role for role in roles if role != "groups"):
+        table = tables[role].iloc[found.kept]
+        for name in table.columns if role == "response" else sorted(table.columns):
+            used.append(labels.label_text(table[name]).tolist())
+    return found.kept, used
+
+
 def _open(analysis: Analysis) -> Data:
     data = open_data(analysis.source, **analysis.reading)
     # A column that any test uses as a label is a feature in none, so that they can share a sweep.
     named = [name for test in analysis.tests for name in test.columns]
-    for name in dict.fromkeys([*named, *analysis.preparation.get("where", ())]):
+    conditions = (split_key(key)[0] for key in analysis.preparation.get("where", ()))
+    for name in dict.fromkeys([*named, *conditions]):
         data = data.as_label(name)
     return prepared(data, **analysis.preparation)

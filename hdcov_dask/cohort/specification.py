@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hdcov_dask.catalogue import HYPOTHESES, REQUIRED, Hypothesis
+from hdcov_dask.catalogue import ANY_DESIGN, HYPOTHESES, REQUIRED, Hypothesis
 from hdcov_dask.cohort.looks import Looks
 from hdcov_dask.data.preparation import storage_settings
 from hdcov_dask.errors import DataError, check_choice, listing, suggestion
@@ -158,7 +158,7 @@ def _entry(entry: dict[str, Any], number: int) -> list[Test]:
             raise DataError(f"In {where}, {key} must be a value, or a flat list of some.")
     if "method" not in own:
         return [Test(str(entry.get("name", entry["test"])), hypothesis, arguments)]
-    default, tests = own["method"].default, []
+    default, tests = hypothesis.honouring([k for k in ANY_DESIGN if k in arguments])[0], []
     given = arguments.get("method", default)
     for method in given if isinstance(given, list) else [given]:
         # The default method keeps the plain name, so adding a second does not reset its looks.

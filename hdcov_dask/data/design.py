@@ -1,15 +1,16 @@
-"""Groups and responses, resolved against the samples and checked before any long work."""
+"""Groups, responses and the rest of a design, resolved against the samples and checked."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdcov_dask.data import labels
+from hdcov_dask.data.terms import ROLES, Term, describe, dummies, read_terms
 from hdcov_dask.errors import DataError, count, listing, shorten
 
 MIN_GROUP = 4
@@ -17,11 +18,10 @@ MIN_GROUP = 4
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """``codes`` indexes ``names``, for each of the samples at the positions ``kept``."""
+    """``codes`` indexes ``names``."""
 
     names: list[str]
     codes: np.ndarray
-    kept: np.ndarray
 
     @property
     def sizes(self) -> np.ndarray:
@@ -35,16 +35,20 @@ class Groups:
             )
 
 
-def column_names(values: Any, n_samples: int) -> list[str]:
+def column_names(values: Any, role: str, n_samples: int = 2 * MIN_GROUP) -> list[str]:
     """The names, if ``values`` names columns rather than gives a value for each sample."""
     if isinstance(values, str):
         return [values]
-    few = isinstance(values, list | tuple) and 0 < len(values) < min(n_samples, 2 * MIN_GROUP)
-    return list(values) if few and all(isinstance(value, str) for value in values) else []
+    kinds = (list, tuple, pd.Index, np.ndarray) if role == "covariates" else (list, tuple)
+    if not isinstance(values, kinds) or not all(isinstance(value, str) for value in values):
+        return []
+    # A covariate with a level for every sample would be of no use.
+    are_names = role == "covariates" and len(set(values)) == len(values)
+    return list(values) if are_names or len(values) < min(n_samples, 2 * MIN_GROUP) else []
 
 
 def per_sample(values: Any, samples: pd.DataFrame, role: str, hint: str = "") -> pd.DataFrame:
-    if names := column_names(values, len(samples)):
+    if names := column_names(values, role, len(samples)):
         columns = [labels.column(samples, name, hint) for name in names]
         return pd.DataFrame({column.name: column.array for column in columns}, samples.index)
     return labels.align(values, samples, role)
@@ -62,21 +66,22 @@ def _role(table: pd.DataFrame) -> str:
     return " / ".join(shorten(name) for name in table.columns)
 
 
-def resolve_groups(table: pd.DataFrame, compare: Sequence[Any] | None = None) -> Groups:
-    text, role = _crossed(table), _role(table)
-    names = sorted(text.dropna().unique(), key=_natural)
-    if compare is None:
-        labels.check_present(text, role)
+def _compared(text: pd.Series, compare: Sequence[Any], role: str) -> list[str]:
+    wanted = list(compare) if pd.api.types.is_list_like(compare) else [compare]
+    levels = sorted(text.dropna().unique(), key=_natural)
+    names = [labels.find_level(value, levels, role) for value in wanted]
+    if len(set(names)) < max(len(names), 2):
+        raise DataError(f"compare needs two or more different groups, not {listing(wanted)}.")
+    return names
+
+
+def _groups(text: pd.Series, role: str, names: list[str] | None) -> Groups:
+    if names is None:
+        names = sorted(text.unique(), key=_natural)
         labels.check_distinct(names, role)
-    else:
-        wanted = list(compare) if pd.api.types.is_list_like(compare) else [compare]
-        names = [labels.find_level(value, names, role) for value in wanted]
-        if len(set(names)) < max(len(names), 2):
-            raise DataError(f"compare needs two or more different groups, not {listing(wanted)}.")
     if len(names) < 2:
         raise DataError(f"There is only one group, {listing(names)}: nothing to compare it with.")
-    codes = pd.Index(names, dtype=object).get_indexer(text)
-    groups = Groups(names, codes[codes >= 0], np.flatnonzero(codes >= 0))
+    groups = Groups(names, pd.Index(names, dtype=object).get_indexer(text))
     for name, size in zip(names, groups.sizes, strict=True):
         if size < MIN_GROUP:
             many = len(names) > len(text) / MIN_GROUP
@@ -109,12 +114,43 @@ class Response:
     levels: list[str] | None = None
 
 
+def _response(table: pd.DataFrame) -> Response:
+    table, role = table.infer_objects(), _role(table)
+    columns = [table.iloc[:, position] for position in range(table.shape[1])]
+    numeric = [column.dtype.kind in "iufMm" for column in columns]
+    if not any(numeric):
+        text = _crossed(table)
+        levels = sorted(text.unique(), key=_natural)
+        labels.check_distinct(levels, role)
+        if len(levels) < 2:
+            raise DataError(f"The response {role} has one value only, {listing(levels)}.")
+        labels.refuse_stray_words(text, f"The response {role}")
+        codes = pd.Index(levels, dtype=object).get_indexer(text)
+        return Response(list(table.columns), codes[:, None], levels)
+    if not all(numeric):
+        raise DataError(f"The response {role} mixes numeric and categorical columns.")
+    values = np.column_stack([_numbers(column) for column in columns])
+    return Response(list(table.columns), values)
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    role = f"The response {shorten(column.name)}"
+    values = labels.as_numbers(column, role)
+    if np.ptp(values) == 0:
+        raise DataError(f"{role} has one value only, {values[0]:g}.")
+    return values
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
-    """What a test knows of its samples."""
+    """What a test knows of its samples, which are those at the positions ``kept``."""
 
     groups: Groups | None = None
     response: Response | None = None
+    terms: tuple[Term, ...] = ()
+    kept: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    column_names: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def codes(self) -> np.ndarray | None:
@@ -128,47 +164,62 @@ class Design:
     def names(self) -> list[str]:
         return [] if self.groups is None else self.groups.names
 
+    def nuisance(self) -> np.ndarray:
+        """A constant, and the columns of the covariates and strata."""
+        means = (term.columns() for term in self.terms if term.role != "subjects")
+        return np.column_stack([np.ones(len(self.kept)), *means])
 
-def resolve_response(table: pd.DataFrame) -> Response:
-    table, role = table.infer_objects(), _role(table)
-    columns = [table.iloc[:, position] for position in range(table.shape[1])]
-    numeric = [column.dtype.kind in "iufMm" for column in columns]
-    if not any(numeric):
-        text = _crossed(table)
-        labels.check_present(text, role)
-        levels = sorted(text.unique(), key=_natural)
-        labels.check_distinct(levels, role)
-        if len(levels) < 2:
-            raise DataError(f"The response {role} has one value only, {listing(levels)}.")
-        _refuse_stray_words(text, role)
-        codes = pd.Index(levels, dtype=object).get_indexer(text)
-        return Response(list(table.columns), codes[:, None], levels)
-    if not all(numeric):
-        raise DataError(f"The response {role} mixes numeric and categorical columns.")
-    values = np.column_stack([_numbers(column) for column in columns])
-    return Response(list(table.columns), values)
+    def mean_model(self, n: int) -> np.ndarray:
+        """Those, with the classes."""
+        classes = [] if self.codes is None else [dummies(self.codes)]
+        return np.column_stack([self.nuisance() if self.terms else np.ones(n), *classes])
+
+    def take(self, rows: np.ndarray) -> Design:
+        """Some whole groups, with the columns read as they were for all."""
+        assert self.groups is not None
+        present, codes = np.unique(self.groups.codes[rows], return_inverse=True)
+        terms = tuple(replace(term, values=term.values[rows]) for term in self.terms)
+        groups = Groups([self.names[at] for at in present], codes)
+        return replace(self, groups=groups, terms=terms, kept=self.kept[rows])
 
 
-def _refuse_stray_words(text: pd.Series, role: str) -> None:
-    """Measurements with a word among them are not categories."""
-    words = pd.to_numeric(text, errors="coerce").isna()
-    if 0 < words.sum() < len(text) / 2 and text.nunique() > len(text) / MIN_GROUP:
-        at = int(words.to_numpy().argmax())
-        raise DataError(
-            f"The response {role} is numeric, but sample {shorten(text.index[at])} "
-            f"has {shorten(text.iloc[at])}."
-        )
-
-
-def _numbers(column: pd.Series) -> np.ndarray:
-    role = f"The response {shorten(column.name)}"
-    labels.check_present(column, role)
-    if column.dtype.kind in "Mm":
-        column = (column - column.min()) / pd.Timedelta(days=1)
-    values = column.to_numpy(np.float64)
-    if np.isinf(values).any():
-        sample = column.index[np.isinf(values).argmax()]
-        raise DataError(f"{role} is infinite for sample {shorten(sample)}.")
-    if np.ptp(values) == 0:
-        raise DataError(f"{role} has one value only, {values[0]:g}.")
-    return values
+def resolve(
+    tables: Mapping[str, pd.DataFrame],
+    compare: Sequence[Any] | None = None,
+    drop_unlabelled: bool = False,
+) -> Design:
+    """From a table for each role: ``groups`` or ``response``, and any of the design's."""
+    main = tables["groups" if "groups" in tables else "response"]
+    text, role, notes = _crossed(main), _role(main), []
+    names = None if compare is None else _compared(text, compare, role)
+    keep = np.ones(len(main), bool) if names is None else text.isin(names).to_numpy(copy=True)
+    # Picking groups by name leaves out the samples that have none.
+    wanted = keep | text.isna().to_numpy()
+    for kind, table in tables.items():
+        for name, column in table.items():
+            absent = labels.is_missing(column) & wanted
+            if not absent.any():
+                continue
+            samples = listing(main.index[absent].tolist(), 5)
+            if not (drop_unlabelled or (kind == "groups" and names)):
+                raise DataError(
+                    f"{shorten(name)} is missing for sample {samples}. Give each sample a value, "
+                    "or leave these out with drop_unlabelled=True (--drop-unlabelled)."
+                )
+            notes.append(
+                f"Left out {count(absent.sum(), 'sample')} without {shorten(name)}: {samples}."
+            )
+            keep, wanted = keep & ~absent, wanted & ~absent
+    if not keep.any():
+        raise DataError(f"No sample has all its labels. {notes[-1]}")
+    kept = np.flatnonzero(keep)
+    terms = tuple(
+        term
+        for kind in ROLES
+        if kind in tables
+        for term in read_terms(tables[kind].iloc[kept], kind)
+    )
+    groups = _groups(text.iloc[kept], role, names) if "groups" in tables else None
+    response = None if groups else _response(main.iloc[kept])
+    used = tuple(str(name) for table in tables.values() for name in table.columns)
+    return Design(groups, response, terms, kept, used, (*describe(terms), *notes))

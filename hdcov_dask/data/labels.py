@@ -159,12 +159,29 @@ def label_text(values: pd.Series) -> pd.Series:
     return pd.Series(words[codes], values.index, object, values.name)
 
 
-def check_present(values: pd.Series, role: str) -> None:
-    absent = values.index[values.isna().to_numpy()].tolist()
-    if absent:
+def is_missing(column: pd.Series) -> np.ndarray:
+    numeric = column.dtype.kind in "iufMm"
+    return (column if numeric else label_text(column)).isna().to_numpy()
+
+
+def as_numbers(column: pd.Series, what: str) -> np.ndarray:
+    """A numeric column's values; times as days since the first."""
+    if column.dtype.kind in "Mm":
+        column = (column - column.min()) / pd.Timedelta(days=1)
+    values = column.to_numpy(np.float64)
+    if np.isinf(values).any():
+        sample = column.index[np.isinf(values).argmax()]
+        raise DataError(f"{what} is infinite for sample {shorten(sample)}.")
+    return values
+
+
+def refuse_stray_words(text: pd.Series, what: str) -> None:
+    """Measurements with a word among them are not categories."""
+    words = pd.to_numeric(text, errors="coerce").isna()
+    if 0 < words.sum() < len(text) / 2 and text.nunique() > len(text) / 4:
+        at = int(words.to_numpy().argmax())
         raise DataError(
-            f"{role} is missing for sample {listing(absent, 3)}. "
-            "Give each sample a value, or leave such samples out with --where or select()."
+            f"{what} is numeric, but sample {shorten(text.index[at])} has {shorten(text.iloc[at])}."
         )
 
 

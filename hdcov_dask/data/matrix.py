@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdcov_dask.data import labels
+from hdcov_dask.data.conditions import holds, parse_conditions
 from hdcov_dask.data.names import FeatureNames, as_text, label_like_features
 from hdcov_dask.data.reader import BadValue, Reader
 from hdcov_dask.data.source import Source, Survey
@@ -86,21 +87,25 @@ class Data(Shown):
         chosen = np.arange(self.shape[1]) if positions is None else np.asarray(positions, int)
         return self.names.at(np.asarray(_take(self.columns, chosen), int))
 
-    def where(self, conditions: Mapping[str, Any] | None = None, /, **more: Any) -> Data:
+    def where(self, conditions: Mapping[str, Any] | str | None = None, /, **more: Any) -> Data:
         """Keep the samples whose columns have these values; a list means any of its values.
+
+        A column's name may end in ``!=``, ``<``, ``<=``, ``>`` or ``>=``, and a condition may be
+        one string. A sample without a value meets no condition.
 
         Examples
         --------
         >>> import hdcov_dask as hd
         >>> hd.simulate.groups([5, 7], 100).where(group="B").shape
         (7, 100)
+        >>> hd.simulate.groups([9], 100).with_labels(age=range(9)).where("age >= 6").shape
+        (3, 100)
         """
-        keep, steps = np.ones(self.shape[0], bool), []
-        for name, value in {**(conditions or {}), **more}.items():
-            wanted = list(value) if pd.api.types.is_list_like(value) else [value]
-            values = labels.column(self.samples, name)
-            keep &= labels.has_value(values, wanted, f"column {shorten(values.name)}")
-            steps.append(f"where {values.name} = {' or '.join(map(str, wanted))}")
+        keep, steps = np.ones(self.shape[0], bool), list[str]()
+        given = parse_conditions([conditions]) if isinstance(conditions, str) else conditions
+        for key, value in {**(given or {}), **more}.items():
+            meets, step = holds(self.samples, key, value)
+            keep, steps = keep & meets, [*steps, step]
         if not keep.any():
             raise DataError(f"No sample is left after: {'; '.join(steps)}.")
         return self.take_samples(np.flatnonzero(keep), *steps)
@@ -225,6 +230,13 @@ class Data(Shown):
         return data.take_features(np.delete(np.arange(self.shape[1]), at)).noting(
             f"The numeric column {shorten(found)} was taken as a label, not as a feature."
         )
+
+    def doubting_features(self) -> Data:
+        """With a note, if features are named like labels. In a very wide matrix, only its ends."""
+        p = self.shape[1]
+        ends = np.r_[:1000, p - 1000 : p] if p > 50_000 else None
+        doubts = [] if self.names.are_positions else label_like_features(self.feature_names(ends))
+        return self.noting(*(note for note in doubts if note not in self.notes))
 
     def setting_aside(self, names: Sequence[str]) -> Data:
         """With these among the label columns, where they must be or can be moved."""

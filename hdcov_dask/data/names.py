@@ -29,11 +29,19 @@ _FEATURE_NAME = re.compile(
 
 
 _ROW_NUMBERS = re.compile(r"|X|\.\.\.1|Unnamed: 0(\.\d)?")
+_BATCH = "batch|plate|site|cent(er|re)|lane|run|chip|slide|flow[ ._-]?cell|cohort|visit"
+_NUMBERED = "([ ._-]?(id|no|num|number|code))?"
+_BATCH_NAME = re.compile(f"(.*[ ._-])?({_BATCH}){_NUMBERED}", re.IGNORECASE)
 _LABEL_NAME = re.compile(
-    r"age|sex|gender|bmi|weight|height|date|time|year|batch|plate|site|visit|case|group|label"
-    r"|class|dose|status|phenotype|outcome|response",
+    r"age([ ._-](at|in|years?|yrs|months|days).*)?|sex|gender|bmi|weight|height|date|time|year|case"
+    r"|group|label|class|dose|status|phenotype|outcome|response|stage|grade|treatment|smoker"
+    f"|({_BATCH}|patient|subject|donor){_NUMBERED}",
     re.IGNORECASE,
 )
+
+
+def names_batches(column: str) -> bool:
+    return bool(_BATCH_NAME.fullmatch(column))
 
 
 def names_row_numbers(column: str) -> bool:
@@ -43,7 +51,9 @@ def names_row_numbers(column: str) -> bool:
 def label_like_features(names: Iterable[str]) -> list[str]:
     """A warning, if some features' names suggest that they are labels."""
     found = list(filter(_LABEL_NAME.fullmatch, names))
-    advice = "Any that is a label must be named in labels= (--label)."
+    advice = (
+        "Name any label in labels= (--label), or in covariates= (--covariates) to adjust for it."
+    )
     return [f"The numeric columns {listing(found)} are features. {advice}"] if found else []
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,7 +50,8 @@ class Reader:
 
     With ``centre`` (groups × features), each sample loses the row that its entry of ``codes``
     names, so that a missing value, which ``fill`` sets to 0, becomes its group's mean.
-    ``scale`` then multiplies each feature.
+    ``scale`` then multiplies each feature. With ``anchors``, the positions of a few samples and
+    each sample's weights on them, that combination is subtracted last.
     """
 
     source: Source
@@ -61,6 +62,7 @@ class Reader:
     centre: np.ndarray | None = None
     fill: bool = False
     scale: np.ndarray | None = None
+    anchors: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -76,7 +78,7 @@ class Reader:
 
     @property
     def is_prepared(self) -> bool:
-        return self.log or self.centre is not None
+        return self.log or self.centre is not None or self.anchors is not None
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         """A block, which must not be changed. It keeps its stored type if nothing is applied."""
@@ -94,6 +96,10 @@ class Reader:
                 values[np.isnan(values)] = 0
             if self.scale is not None:
                 values *= self.scale[columns]
+        if self.anchors is not None:
+            at, weights = self.anchors
+            few = replace(self, rows=np.asarray(self.rows)[at], codes=self.groups[at], anchors=None)
+            values -= weights[rows] @ few.read(slice(0, len(at)), columns)
         return values
 
     def _gather(self, rows: range | np.ndarray, columns: range | np.ndarray) -> np.ndarray:

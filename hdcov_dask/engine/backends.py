@@ -36,6 +36,9 @@ class Backend(Protocol):
     def sees(self, path: Path) -> bool:
         """Whether every worker can reach a path of this machine."""
 
+    def can_hold(self, n_bytes: int) -> bool:
+        """Whether so much can be copied to every worker."""
+
     def running(self, sweep: Sweep) -> Any:
         """A context that yields the sweep as a graph node, and ends its tasks on leaving."""
 
@@ -56,11 +59,15 @@ def choose_backend(client: Any) -> Backend:
             # Inside a task, waiting on the same cluster could deadlock it.
             return Threads(1)
     if client is None:
-        serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
-        return Threads(1 if serial else dask.config.get("num_workers", None) or CPU_COUNT)
+        return local_threads()
     if not hasattr(client, "scheduler_info"):
         raise DataError(f"client must be a distributed.Client, not {type(client).__name__}.")
     return Cluster(client)
+
+
+def local_threads() -> Backend:
+    serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+    return Threads(1 if serial else dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 class Threads:
@@ -76,6 +83,9 @@ class Threads:
         return default_budget(machine_memory() / 2, max(self.count, CPU_COUNT))
 
     def sees(self, path: Path) -> bool:
+        return True
+
+    def can_hold(self, n_bytes: int) -> bool:
         return True
 
     @contextmanager
@@ -129,12 +139,15 @@ class Cluster:
             seen is True for seen in self.client.run(path.exists, on_error="return").values()
         )
 
+    def can_hold(self, n_bytes: int) -> bool:
+        return n_bytes <= 2**26 or 3 * n_bytes <= min(self._limits())[0]
+
     @contextmanager
     def running(self, sweep: Sweep) -> Iterator[Any]:
         from distributed import KilledWorker
 
-        held = sweep.reader.source.held_bytes
-        if held > 2**26 and 3 * held > (limit := min(self._limits())[0]):
+        if not self.can_hold(held := sweep.held_bytes):
+            limit = min(self._limits())[0]
             raise DataError(
                 f"The data are {size(held)} in this process's memory, too much to copy to workers "
                 f"of {size(limit)}. Write them to a store with convert(), and pass its path."

@@ -127,7 +127,13 @@ class Sweep(ABC):
         stored = reader.source.dtype.itemsize
         scattered = not (isinstance(reader.rows, range) and isinstance(reader.columns, range))
         copies = (4 if scattered else 2) + reader.source.remote
+        rows += 0 if reader.anchors is None else len(reader.anchors[0])
         return rows * width * (copies * stored + (17 if reader.is_prepared else 0))
+
+    @property
+    def held_bytes(self) -> int:
+        """What travels to each worker with the sweep itself."""
+        return self.reader.source.held_bytes
 
     @property
     def fixed_bytes(self) -> int:

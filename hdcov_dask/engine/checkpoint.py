@@ -64,7 +64,8 @@ class Checkpoint:
     def next_stage(self, sweep: Sweep) -> str:
         """The name of a sweep's file. It holds its number, so a job must keep its steps' order."""
         self.stages += 1
-        which = digest(sweep.reader.rows, sweep.reader.columns, sweep.signature())
+        reader = sweep.reader
+        which = digest(reader.rows, reader.columns, sweep.signature(), *reader.anchors or ())
         return f"{self.stages}-{which[:16]}"
 
     def load(self, stage: str) -> Fold:

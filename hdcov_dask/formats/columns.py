@@ -58,14 +58,14 @@ def encode(values: pd.Series, kind: str, stored: pd.Series | None = None) -> np.
         return days.to_numpy(np.float64, na_value=np.nan)
     text = label_text(values).fillna("")
     if kind == "number":
-        numbers = [_number(cell.strip(), ".") for cell in text]
+        # The column is known to hold numbers, so 01 is one.
+        numbers = [_number(re.sub(r"^0+(?=\d)", "", cell.strip()), ".") for cell in text]
         _refuse(text, np.array([number is None for number in numbers], bool), "numbers")
         return np.array(numbers, np.float64)
     if kind == "time":
         return _times(text, stored)
-    if own == "number" and stored is not None:
-        text = text.replace(_spellings(stored))
-    return text.to_numpy(object)
+    spelt = {} if stored is None else respellings(values, stored)
+    return np.array([spelt.get(cell, cell) for cell in text], object)
 
 
 def _times(text: pd.Series, stored: pd.Series | None) -> np.ndarray:
@@ -81,12 +81,17 @@ def _times(text: pd.Series, stored: pd.Series | None) -> np.ndarray:
     return np.array([cell and str(times[cell]) for cell in text], object)
 
 
-def _spellings(stored: pd.Series) -> dict[str, str]:
-    """From 0.5 to the store's 0.50: a batch of nothing but numbers has lost their spelling."""
-    levels = pd.Series(stored.dropna().unique(), dtype=object)
-    plain = label_text(pd.Series([parse_cell(str(level), ".") for level in levels], dtype=float))
-    known = plain.notna() & ~plain.duplicated(keep=False)
-    return dict(zip(plain[known], levels[known], strict=True))
+def respellings(values: pd.Series, stored: pd.Series) -> dict[str, str]:
+    """From a batch's 2.0 to a text column's 2: programs respell a column of nothing but numbers."""
+    given, known = (set(label_text(one).dropna()) for one in (values, stored))
+    numbers = {cell: _number(cell, ".") for cell in given | known}
+    if any(numbers[cell] is None for cell in given):
+        return {}
+    spellings: dict[float | None, list[str]] = {}
+    for cell in known:
+        spellings.setdefault(numbers[cell], []).append(cell)
+    twins = {cell: spellings.get(numbers[cell], []) for cell in sorted(given - known)}
+    return {cell: one[0] for cell, one in twins.items() if len(one) == 1 and one[0] not in given}
 
 
 def _refuse(text: pd.Series, bad: np.ndarray, what: str) -> None:

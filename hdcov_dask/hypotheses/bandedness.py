@@ -9,6 +9,7 @@ from typing import Any, overload
 import numpy as np
 
 from hdcov_dask.catalogue import BANDEDNESS
+from hdcov_dask.data.design import Design
 from hdcov_dask.data.reader import Reader
 from hdcov_dask.engine.base import Sweep
 from hdcov_dask.errors import DataError, check_choice, check_integer
@@ -115,7 +116,10 @@ def job(
     used = {"bandwidth": k, "orders": chosen, "combine": combine}
 
     def finish(swept: Swept) -> Result | Results:
-        found, sums, outliers = [], of_swept(swept, []), ordered.gross_outliers(swept)
+        found, sums = [], of_swept(swept, [])
+        warnings = ordered.gross_outliers(swept) | results.design_warnings(
+            BANDEDNESS, sums.data, Design()
+        )
         for name in methods:
             if name == "adaptive":
                 finding = _adaptive(swept, chosen, combine, calibration)
@@ -125,7 +129,7 @@ def job(
             else:
                 finding = _xiao_wu(swept)
             finding.notes += ordered.check_neighbours(data, swept.data)
-            found.append(results.make_result(BANDEDNESS, name, finding, sums, used, outliers))
+            found.append(results.make_result(BANDEDNESS, name, finding, sums, used, warnings))
         return results.one_or_table(method, found)
 
     return Job(data, finish, steps, needs=Needs(missing, centre=True, robust=bool(chosen)))

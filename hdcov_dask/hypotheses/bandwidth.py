@@ -9,6 +9,7 @@ from typing import Any, overload
 import numpy as np
 
 from hdcov_dask.catalogue import BANDWIDTH
+from hdcov_dask.data.design import Design
 from hdcov_dask.errors import DataError, check_integer, check_probability
 from hdcov_dask.hypotheses import inputs, ordered, results
 from hdcov_dask.hypotheses.band_search import Search
@@ -112,12 +113,15 @@ def job(
 
     def begin(swept: Swept) -> Job:
         ordered.ordered_data(swept.data, "The bandwidth estimate")
-        sums, outliers, found = of_swept(swept, []), ordered.gross_outliers(swept), list[Any]()
+        sums, found = of_swept(swept, []), list[Any]()
+        warnings = ordered.gross_outliers(swept) | results.design_warnings(
+            BANDWIDTH, sums.data, Design()
+        )
 
         def record(last: Swept, bandwidth: int | None, finding: Finding) -> Any:
             finding.notes += ordered.check_neighbours(data, last.data)
             name, noted = methods[len(found)], replace(sums, data=last.data)
-            fields = results.description(BANDWIDTH, name, finding, noted, used, outliers)
+            fields = results.description(BANDWIDTH, name, finding, noted, used, warnings)
             found.append(BandwidthResult(bandwidth=bandwidth, **fields))
             if len(found) < len(methods):
                 return search.job(methods[len(found)], last.prepared, sums, record)

@@ -62,7 +62,7 @@ def gram(
 def job(data: Any, state: Any, missing: str) -> Job:
     if isinstance(data, Gram):
         raise DataError("gram() needs the data, and this is a Gram already.")
-    data = open_data(data)
+    data = open_data(data).doubting_features()
     require_matrix(data.shape[0], 4, "gram()")
 
     def finish(found: Gram, unit: float = 1.0) -> Gram:

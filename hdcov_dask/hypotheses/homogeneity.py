@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, overload
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from hdcov_dask.catalogue import HOMOGENEITY
 from hdcov_dask.data.design import Design, Groups
+from hdcov_dask.data.matrix import Data
 from hdcov_dask.errors import DataError
-from hdcov_dask.hypotheses import inputs, results
+from hdcov_dask.hypotheses import designs, feasibility, inputs, results
 from hdcov_dask.inference import homogeneity
 from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling
@@ -19,7 +21,7 @@ from hdcov_dask.jobs.execute import perform
 from hdcov_dask.jobs.job import Job, Needs, Swept
 from hdcov_dask.result import Result, Results
 from hdcov_dask.summaries import sums as shared
-from hdcov_dask.summaries.gram import require_matrix
+from hdcov_dask.summaries.gram import Gram, require_matrix
 from hdcov_dask.summaries.sums import Sums
 from hdcov_dask.sweeps.ordered.maxima import MaximumSweep
 
@@ -38,6 +40,10 @@ def homogeneity_test(  # type: ignore[misc]
     *,
     method: str | inputs.Methods = "ahmad",
     compare: Sequence[Any] | None = None,
+    covariates: Any = None,
+    strata: Any = None,
+    subjects: Any = None,
+    drop_unlabelled: bool = False,
     calibration: str = "robust",
     n_resamples: int = 1999,
     rng: Any = 0,
@@ -49,8 +55,8 @@ def homogeneity_test(  # type: ignore[misc]
 ) -> Result | Results:
     """Test that the groups have equal covariance matrices: Σ₁ = … = Σ_g.
 
-    The samples must be independent, with at least four in each group. The groups' means may
-    differ. The default p-value permutes the labels of mean-free inner products, so it assumes
+    Each group needs four independent samples or subjects. The groups' means may differ.
+    The default p-value permutes the labels of mean-free inner products, so it assumes
     that under the null the groups differ in little but their means; it needs neither normal data
     nor a bound on p. The cost is n²p, or np² for the two maximum methods.
 
@@ -64,9 +70,21 @@ def homogeneity_test(  # type: ignore[misc]
     method
         ``"ahmad"`` or ``"schott"`` for any number of groups. For two: ``"li-chen"``,
         ``"srivastava-yanagihara"``, ``"cai-liu-xia"`` (the largest entry of the difference) or
-        ``"fisher"`` (Li-Chen with Cai-Liu-Xia). A list shares the sweeps and gives a table.
+        ``"fisher"`` (Li-Chen with Cai-Liu-Xia). Our own, for any number of groups and with
+        more power under heavy tails: ``"shape"`` (the pattern), ``"scale"`` (the overall spread)
+        and ``"shape-scale"`` (either). A list shares the sweeps and gives a table.
     compare
         The groups to keep, such as ``("normal", "tumour")``.
+    covariates
+        What shifts the mean, such as batch and age: columns' names, an array with a row for each
+        sample, or a Series or DataFrame matched by id. Text, booleans and numbers with at most ten
+        values are read as levels. ``"ahmad"`` and our own methods take a design.
+    strata
+        One column whose levels may each have a covariance of their own, beside a mean.
+    subjects
+        One column that says whose each sample is. A subject's samples may be in any groups.
+    drop_unlabelled
+        Leave out, with a note, the samples that lack any of these labels.
     calibration
         ``"robust"`` permutes, for Ahmad and Li-Chen, if the n × n matrix fits in this process.
         ``"published"`` is the paper's limit law. The result says which was used.
@@ -88,7 +106,10 @@ def homogeneity_test(  # type: ignore[misc]
     Result
         ``estimate`` is the unbiased estimate of Σ‖Σ_i − Σ_j‖² over pairs of groups. ``details``
         has each pair of groups along ``pair`` (with Holm's adjustment), or for the maximum
-        methods the features that differ most along ``top_pair``.
+        methods the features that differ most along ``top_pair``. With a design, and for
+        ``"shape"``, ``statistic`` is in standard deviations of the permutations. ``"shape"``
+        estimates that sum for the matrices Σ/trΣ. ``"scale"`` has an F ratio, and estimates the
+        second group's spread over the first's.
 
     References
     ----------
@@ -116,46 +137,69 @@ def job(
     n_resamples: int,
     rng: Any,
     missing: str,
+    **study: Any,
 ) -> Job:
-    methods = inputs.check_methods(method, HOMOGENEITY, calibration)
-    resampling = Resampling(n_resamples, rng)
-    data, design = inputs.grouped(data, groups, compare)
-    for name in methods:
-        if name not in ("ahmad", "schott"):
-            design.require_two(f"Method {name!r}")
-    n, permute = data.shape[0], calibration == "robust" and any(m in _PERMUTED for m in methods)
-    if "srivastava-yanagihara" in methods:
-        require_matrix(n, shared.COPIES, "Method 'srivastava-yanagihara'")
-    collect = shared.wants_matrix(n, permute or "srivastava-yanagihara" in methods)
-    work = homogeneity.permutation_work(design.sizes) * n_resamples * (permute and collect)
+    methods = inputs.check_methods(method, HOMOGENEITY, calibration, inputs.declared(study))
+    resampling, needs = Resampling(n_resamples, rng), Needs(missing)
+    data, design, used = inputs.labelled(data, "groups", groups, compare, study)
 
-    def finish(sums: Sums, maximum: Maximum | None = None) -> Result | Results:
-        found = []
-        for name in methods:
-            permuting = resampling if calibration == "robust" and name in _PERMUTED else None
-            finding = _finding(name, sums, design, maximum, permuting)
-            # In a table, one method without an answer must not take the others with it.
-            if np.isnan(finding.pvalue) and len(methods) == 1:
-                raise DataError(finding.notes[0])
-            finding.details |= results.group_details(design.names, sums)
-            used = {"groups": inputs.column_argument(groups)}
-            used |= results.permutations_used(finding, resampling)
-            found.append(results.make_result(HOMOGENEITY, name, finding, sums, used))
+    def conclude(sums: Sums, findings: dict[str, Finding]) -> Result | Results:
+        ordered = {name: findings[name] for name in methods}
+        found = results.group_results(HOMOGENEITY, ordered, sums, design, used, resampling)
         return results.one_or_table(method, found)
 
-    if all(HOMOGENEITY.methods[name].sums == "gram" for name in methods):
-        needs = Needs(missing)
-        return shared.sums_job(
-            data, Design(design), needs, finish, collect=collect, client_work=work
-        )
-    return Job(
-        inputs.raw_data(data, "The largest entry of the difference"),
-        lambda swept: finish(shared.of_swept(swept, design.names), _maximum(swept, design)),
-        shared.trace_steps(collect) | {"maximum": partial(MaximumSweep.plan, first=0)},
-        Design(design),
-        Needs(missing, centre=True),
-        work,
+    if design.terms:
+        return designs.groups_job(data, design, needs, methods, resampling, conclude)
+    return _plain_job(data, design, needs, methods, calibration, resampling, conclude)
+
+
+def _plain_job(
+    data: Data | Gram,
+    design: Design,
+    needs: Needs,
+    methods: list[str],
+    calibration: str,
+    resampling: Resampling,
+    conclude: designs.Finish,
+) -> Job:
+    assert design.groups is not None
+    groups, n = design.groups, data.shape[0]
+    ours = [name for name in methods if not HOMOGENEITY.methods[name].papers]
+    theirs = [name for name in methods if name not in ours]
+    for name in theirs:
+        if name not in ("ahmad", "schott"):
+            groups.require_two(f"Method {name!r}")
+    needing = {"srivastava-yanagihara": shared.COPIES} | dict.fromkeys(ours, feasibility.COPIES)
+    for name in set(needing) & set(methods):
+        require_matrix(n, needing[name], f"Method {name!r}")
+    permuted = [name for name in theirs if calibration == "robust" and name in _PERMUTED]
+    collect = shared.wants_matrix(n, bool(permuted or set(needing) & set(methods)))
+    work = (
+        homogeneity.permutation_work(groups.sizes) * resampling.count * (collect and bool(permuted))
     )
+
+    def finish(sums: Sums, maximum: Maximum | None = None) -> Any:
+        found = {
+            name: _finding(name, sums, groups, maximum, resampling if name in permuted else None)
+            for name in theirs
+        }
+        # In a table, one method without an answer must not take the others with it.
+        if len(methods) == 1 and theirs and np.isnan(found[theirs[0]].pvalue):
+            raise DataError(found[theirs[0]].notes[0])
+        return designs.adding(ours, found, sums, design, resampling, conclude)
+
+    if all(HOMOGENEITY.methods[name].sums == "gram" for name in methods):
+        job = shared.sums_job(data, design, needs, finish, collect=collect, client_work=work)
+    else:
+        job = Job(
+            inputs.raw_data(data, "The largest entry of the difference"),
+            lambda swept: finish(shared.of_swept(swept, groups.names), _maximum(swept, groups)),
+            shared.trace_steps(collect) | {"maximum": partial(MaximumSweep.plan, first=0)},
+            design,
+            replace(needs, centre=True),
+            work,
+        )
+    return designs.with_work(job, design, ours, resampling) if ours else job
 
 
 Maximum = tuple[float, int, dict[str, Any]]

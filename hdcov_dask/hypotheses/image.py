@@ -41,6 +41,7 @@ def covariance_image(
     *,
     bins: int = 100,
     compare: Sequence[Any] | None = None,
+    drop_unlabelled: bool = False,
     client: Any = None,
     memory: str | int | None = None,
     missing: str = "raise",
@@ -56,7 +57,7 @@ def covariance_image(
     ----------
     bins
         The blocks along each side.
-    data, groups, compare, client, memory, missing, checkpoint, progress
+    data, groups, compare, drop_unlabelled, client, memory, missing, checkpoint, progress
         As for :func:`homogeneity_test`; ``groups`` is optional.
 
     Examples
@@ -68,16 +69,18 @@ def covariance_image(
     return perform(job, locals())
 
 
-def job(data: Any, groups: Any, bins: int, compare: Sequence[Any] | None, missing: str) -> Job:
+def job(
+    data: Any, groups: Any, bins: int, compare: Sequence[Any] | None, missing: str, **study: Any
+) -> Job:
     planner = partial(BinSweep.plan, bins=check_integer("bins", bins, 1, 2000))
     if groups is not None:
-        data, found = inputs.grouped(data, groups, compare)
-        found.require_two("A picture of a difference")
+        data, design, _ = inputs.labelled(data, "groups", groups, compare, study)
+        assert design.groups is not None
+        design.groups.require_two("A picture of a difference")
     elif compare is not None:
         raise DataError("compare picks among groups, and no groups were given.")
     else:
-        data, found = inputs.one_sample(data), None
-    design = Design(found)
+        data, design = inputs.one_sample(data), Design()
 
     def finish(swept: Swept) -> CovarianceImage:
         reader, sums = swept.prepared.reader, swept.sums["bins"]["sums"]
@@ -86,7 +89,9 @@ def job(data: Any, groups: Any, bins: int, compare: Sequence[Any] | None, missin
             np.atleast_2d(np.cov((sums[reader.groups == code] / np.diff(edges)).T))
             for code in range(reader.n_groups)
         ]
-        return CovarianceImage(each[0] - each[1] if found else each[0], edges, tuple(design.names))
+        return CovarianceImage(
+            each[0] - each[1] if design.groups else each[0], edges, tuple(design.names)
+        )
 
     return Job(
         inputs.raw_data(data, "A picture"), finish, {"bins": planner}, design, Needs(missing)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdcov_dask.catalogue import Hypothesis
-from hdcov_dask.data import design, labels
-from hdcov_dask.data.design import MIN_GROUP, Groups, Response
+from hdcov_dask.catalogue import ANY_DESIGN, Hypothesis, Unnamed
+from hdcov_dask.data import labels
+from hdcov_dask.data.design import MIN_GROUP, Design, column_names, per_sample, resolve
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.errors import DataError, check_choice, count, shorten
+from hdcov_dask.errors import DataError, check_choice, count, listing, shorten
 from hdcov_dask.formats.opening import open_data
+from hdcov_dask.hypotheses import feasibility
 from hdcov_dask.summaries.gram import Gram
 
 CALIBRATIONS = ("robust", "published")
@@ -22,11 +23,28 @@ CALIBRATIONS = ("robust", "published")
 Methods = list[str] | tuple[str, ...]
 
 
-def check_methods(method: str | Methods, hypothesis: Hypothesis, calibration: str) -> list[str]:
+def declared(design: Mapping[str, Any]) -> dict[str, Any]:
+    """The parts of a design that were given. An empty list of covariates is none."""
+    given = {role: design.get(role) for role in ANY_DESIGN}
+    empty = {role for role, one in given.items() if isinstance(one, list | tuple) and not one}
+    return {role: one for role, one in given.items() if one is not None and role not in empty}
+
+
+def check_methods(
+    method: str | Methods, hypothesis: Hypothesis, calibration: str, parts: Collection[str] = ()
+) -> list[str]:
+    """The methods to run. ``parts`` are those of the design, which each must honour."""
     check_choice("calibration", calibration, CALIBRATIONS)
+    able, design = hypothesis.honouring(parts), " and ".join(f"{part}=" for part in parts)
+    if parts and calibration == "published":
+        raise DataError(f"No published p-value allows for {design}. Use calibration='robust'.")
+    if isinstance(method, Unnamed):
+        return able[:1]
     methods = list(method) if isinstance(method, list | tuple) and method else [method]
     for name in methods:
         check_choice("method", name, hypothesis.methods)
+        if name not in able:
+            raise DataError(f"Method {name!r} cannot honour {design}. These can: {listing(able)}.")
     return list(dict.fromkeys(map(str, methods)))
 
 
@@ -37,23 +55,31 @@ def raw_data(data: Data | Gram, what: str) -> Data:
 
 
 def one_sample(data: Any) -> Data | Gram:
-    data = data if isinstance(data, Gram) else open_data(data)
+    data = data if isinstance(data, Gram) else open_data(data).doubting_features()
     if data.shape[0] < MIN_GROUP:
         raise DataError(f"There are {count(data.shape[0], 'sample')}; at least 4 are needed.")
     return data
 
 
-def _with_values(data: Any, values: Any, role: str) -> tuple[Data | Gram, pd.DataFrame]:
-    """The data, and a table of ``values``. A column used for these is never also a feature."""
+def _with_tables(
+    data: Any, roles: Mapping[str, Any]
+) -> tuple[Data | Gram, dict[str, pd.DataFrame]]:
+    """The data, and a table of each role's values. A column used for these is never a feature."""
     if isinstance(data, Gram):
         hint = " A numeric column must be set aside before gram(): open_data(..., labels=[name])."
-        return data, design.per_sample(values, data.samples, role, hint)
-    data = open_data(data, labels=design.column_names(values, 2 * MIN_GROUP))
-    table = design.per_sample(values, data.samples, role)
-    if isinstance(values, pd.Series | pd.DataFrame):
-        for name, column in table.items():
+        return data, {
+            role: per_sample(one, data.samples, role, hint) for role, one in roles.items()
+        }
+    data = open_data(
+        data, labels=[name for role, one in roles.items() for name in column_names(one, role)]
+    )
+    tables = {role: per_sample(values, data.samples, role) for role, values in roles.items()}
+    for role, table in tables.items():
+        for name, column in (
+            table.items() if isinstance(roles[role], pd.Series | pd.DataFrame) else ()
+        ):
             data = _without_copy_of(data, str(name), column)
-    return data, table
+    return data.doubting_features(), tables
 
 
 def _without_copy_of(data: Data, name: str, column: pd.Series) -> Data:
@@ -66,31 +92,38 @@ def _without_copy_of(data: Data, name: str, column: pd.Series) -> Data:
     return moved if same else data
 
 
-def grouped(data: Any, groups: Any, compare: Sequence[Any] | None) -> tuple[Data | Gram, Groups]:
-    data, table = _with_values(data, groups, "groups")
-    found = design.resolve_groups(table, compare)
-    if isinstance(data, Gram):
-        data = replace(data, notes=(*data.notes, *_pooling_notes(data, found)))
+def labelled(
+    data: Any, role: str, values: Any, compare: Sequence[Any] | None, design: Mapping[str, Any]
+) -> tuple[Data | Gram, Design, dict[str, Any]]:
+    """The samples that enter the test, their design, and what a result records of its columns.
+
+    ``role`` is ``groups`` or ``response``, and ``design`` holds the keywords for the rest.
+    """
+    drop = design.get("drop_unlabelled", False)
+    if not isinstance(drop, bool | np.bool_):
+        raise DataError(f"drop_unlabelled must be True or False, not {drop!r}.")
+    data, tables = _with_tables(data, {role: values} | declared(design))
+    found = resolve(tables, compare, bool(drop))
+    if found.terms:
+        feasibility.check(found)
+    pooling = _pooling_notes(data, found) if isinstance(data, Gram) else ()
+    data = replace(data, notes=(*found.notes, *data.notes, *pooling))
     if compare is not None:
         data = data.take_samples(found.kept, f"compare {', '.join(map(shorten, found.names))}")
-    return data, found
+    elif dropped := data.shape[0] - len(found.kept):
+        data = data.take_samples(found.kept, f"{count(dropped, 'unlabelled sample')} left out")
+    used = {role: values if isinstance(values, str) else column_names(values, role) or None}
+    for kind in declared(design):
+        names = [term.name for term in found.terms if term.role == kind]
+        used[kind] = names if kind == "covariates" else names[0]
+    return data, found, used
 
 
-def _pooling_notes(gram: Gram, groups: Groups) -> Iterator[str]:
-    if gram.imputed:
+def _pooling_notes(gram: Gram, design: Design) -> Iterator[str]:
+    if gram.imputed and design.groups:
         yield (
             "This Gram was filled with the means of all samples, which passes for covariance if "
             "the groups' means differ. Pass the data to the test, to fill within each group."
         )
-    if gram.standardized and len(groups.kept) < gram.shape[0]:
-        yield "This Gram was standardised over all its samples, not just the groups compared."
-
-
-def with_response(data: Any, response: Any) -> tuple[Data | Gram, Response]:
-    data, table = _with_values(data, response, "response")
-    return data, design.resolve_response(table)
-
-
-def column_argument(values: Any) -> list[str] | str | None:
-    """What a result records of ``groups`` or ``response``: column names, never the values."""
-    return values if isinstance(values, str) else design.column_names(values, 2 * MIN_GROUP) or None
+    if gram.standardized and len(design.kept) < gram.shape[0]:
+        yield "This Gram was standardised over all its samples, not just those compared."

@@ -7,11 +7,11 @@ from typing import Any, overload
 
 import numpy as np
 
-from hdcov_dask.catalogue import PROPORTIONALITY
-from hdcov_dask.data.design import Design
+from hdcov_dask.catalogue import PROPORTIONALITY, Unnamed
 from hdcov_dask.errors import DataError
-from hdcov_dask.hypotheses import inputs, results
+from hdcov_dask.hypotheses import designs, inputs, results
 from hdcov_dask.inference import proportionality
+from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling
 from hdcov_dask.jobs.execute import perform
 from hdcov_dask.jobs.job import Job, Needs
@@ -20,6 +20,7 @@ from hdcov_dask.summaries.gram import check_separation, require_matrix
 from hdcov_dask.summaries.sums import Sums, sums_job
 
 _COPIES = 16
+_DEFAULT = Unnamed("spatial-rank")
 
 
 @overload
@@ -34,8 +35,12 @@ def proportionality_test(  # type: ignore[misc]
     data: Any,
     groups: Any,
     *,
-    method: str | inputs.Methods = "spatial-rank",
+    method: str | inputs.Methods = _DEFAULT,
     compare: Sequence[Any] | None = None,
+    covariates: Any = None,
+    strata: Any = None,
+    subjects: Any = None,
+    drop_unlabelled: bool = False,
     calibration: str = "robust",
     n_resamples: int = 1999,
     rng: Any = 0,
@@ -48,7 +53,7 @@ def proportionality_test(  # type: ignore[misc]
     """Test that two groups' covariance matrices are proportional: Σ₁ = cΣ₂ for some c.
 
     The test compares directions between samples, so heavy tails and outliers matter little. It
-    assumes independent samples, at least four in each group. For elliptical data, equal
+    needs four independent samples or subjects in each group. For elliptical data, equal
     directions mean proportional covariances; for other data it also sees differences in shape.
     The cost is n²p for the sweep and n³ after it, and the n × n matrix must fit in this process.
 
@@ -56,10 +61,11 @@ def proportionality_test(  # type: ignore[misc]
     ----------
     method
         ``"spatial-rank"``, or ``"spatial-sign"``, which has only its published p-value and loses
-        its level beyond p = n². A list gives a table.
+        its level beyond p = n². ``"shape"``, our own, takes any number of groups and any design,
+        and is the default with one. A list gives a table.
     data, groups, compare, calibration, n_resamples, rng
         As for :func:`homogeneity_test`.
-    client, memory, missing, checkpoint, progress
+    covariates, strata, subjects, drop_unlabelled, client, memory, missing, checkpoint, progress
         As for :func:`homogeneity_test`.
 
     Returns
@@ -67,6 +73,7 @@ def proportionality_test(  # type: ignore[misc]
     Result
         ``estimate`` is T: p times the squared distance between the groups' spatial sign
         covariance matrices. ``details["trace"]`` gives each group's trΣ, whose ratio estimates c.
+        For ``"shape"``, see :func:`homogeneity_test`.
 
     References
     ----------
@@ -95,33 +102,42 @@ def job(
     n_resamples: int,
     rng: Any,
     missing: str,
+    **study: Any,
 ) -> Job:
-    methods = inputs.check_methods(method, PROPORTIONALITY, calibration)
-    resampling = Resampling(n_resamples, rng)
-    data, design = inputs.grouped(data, groups, compare)
-    design.require_two("The proportionality test")
-    n = data.shape[0]
+    methods = inputs.check_methods(method, PROPORTIONALITY, calibration, inputs.declared(study))
+    resampling, needs = Resampling(n_resamples, rng), Needs(missing)
+    data, design, used = inputs.labelled(data, "groups", groups, compare, study)
+    assert design.groups is not None
+    (n, p), sizes = data.shape, design.groups.sizes
+    ours = [name for name in methods if name == "shape"]
+    theirs = [name for name in methods if name not in ours]
+    if theirs:
+        design.groups.require_two(f"Unlike 'shape', method {theirs[0]!r}")
     require_matrix(n, _COPIES, "The proportionality test")
-    if data.shape[1] < 2:
+    if p < 2:
         raise DataError("With one feature, any two variances are proportional.")
 
-    def finish(sums: Sums) -> Result | Results:
-        assert sums.matrix is not None
-        # The directions between ordinary samples matter, and an outlier can drag a mean far off.
-        members = np.split(np.arange(n), design.sizes[:1])
-        check_separation(sums.matrix, members, "Check the data for grossly wrong values.")
-        found, p = [], sums.data.shape[1]
-        for name in methods:
-            if name == "spatial-rank":
-                permuting = resampling if calibration == "robust" else None
-                finding = proportionality.spatial_rank(sums.matrix, design.sizes, p, permuting)
-            else:
-                finding = proportionality.spatial_sign(sums.matrix, design.sizes, p)
-            finding.details |= results.group_details(design.names, sums)
-            used = {"groups": inputs.column_argument(groups)}
-            used |= results.permutations_used(finding, resampling)
-            found.append(results.make_result(PROPORTIONALITY, name, finding, sums, used))
+    def conclude(sums: Sums, findings: dict[str, Finding]) -> Result | Results:
+        ordered = {name: findings[name] for name in methods}
+        found = results.group_results(PROPORTIONALITY, ordered, sums, design, used, resampling)
         return results.one_or_table(method, found)
 
-    work = (20.0 * n + 2 * n_resamples) * n**2
-    return sums_job(data, Design(design), Needs(missing), finish, client_work=work)
+    def finish(sums: Sums) -> Any:
+        assert sums.matrix is not None
+        # The directions between ordinary samples matter, and an outlier can drag a mean far off.
+        members = np.split(np.arange(n), np.cumsum(sizes)[:-1])
+        check_separation(sums.matrix, members, "Check the data for grossly wrong values.")
+        given, permuting = (sums.matrix, sizes, sums.data.shape[1]), calibration == "robust"
+        found = {
+            name: proportionality.spatial_rank(*given, resampling if permuting else None)
+            if name == "spatial-rank"
+            else proportionality.spatial_sign(*given)
+            for name in theirs
+        }
+        return designs.adding(ours, found, sums, design, resampling, conclude)
+
+    if design.terms:
+        return designs.groups_job(data, design, needs, methods, resampling, conclude)
+    work = (20.0 * n + 2 * n_resamples) * n**2 * bool(theirs)
+    plain = sums_job(data, design, needs, finish, client_work=work)
+    return designs.with_work(plain, design, ours, resampling) if ours else plain

@@ -9,11 +9,14 @@ import numpy as np
 import xarray as xr
 
 from hdcov_dask.catalogue import Hypothesis
+from hdcov_dask.data.design import Design
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.inference import advice
 from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling
 from hdcov_dask.result import Outcome, Result, Results, plain
+from hdcov_dask.summaries.gram import Gram
+from hdcov_dask.summaries.signs import undeclared_design
 from hdcov_dask.summaries.sums import Sums
 
 
@@ -54,12 +57,59 @@ def make_result(
     warnings: dict[str, str] | None = None,
 ) -> Result:
     hazards = advice.warnings(sums.diagnostics, hypothesis.methods[method], finding.calibration)
+    if "groups" in hypothesis.parameters:
+        hazards |= advice.small_groups(sums.diagnostics.smallest_group, finding.calibration)
+    # Identical samples have a note of their own.
+    warnings = {
+        k: v
+        for k, v in (warnings or {}).items()
+        if k != "related samples" or "duplicates" not in hazards
+    }
     return Result(
         statistic=float(finding.statistic),
         pvalue=float(finding.pvalue),
         estimate=finding.estimate,
-        **description(hypothesis, method, finding, sums, used, (warnings or {}) | hazards),
+        **description(hypothesis, method, finding, sums, used, warnings | hazards),
     )
+
+
+def design_warnings(
+    hypothesis: Hypothesis, data: Data | Gram, design: Design, trend: np.ndarray | None = None
+) -> dict[str, str]:
+    """What the design, as given, leaves out. Without the Gram matrix, nothing can be told."""
+    if not isinstance(data, Gram):
+        return {}
+    found = undeclared_design(data, design, "covariates" in hypothesis.parameters, trend)
+    if data.imputed and any(term.role != "subjects" for term in design.terms):
+        found["filled means"] = (
+            "The means that were filled in ignore the covariates and strata, so part of their "
+            "effect remains. If many values are missing, use missing='drop-features'."
+        )
+    return found
+
+
+def design_details(design: Design) -> dict[str, Any]:
+    fields = {"term": "name", "role": "role", "reading": "reading"}
+    table = {
+        key: ("term", [getattr(t, name) for t in design.terms]) for key, name in fields.items()
+    }
+    return table if design.terms else {}
+
+
+def group_results(
+    hypothesis: Hypothesis,
+    findings: Mapping[str, Finding],
+    sums: Sums,
+    design: Design,
+    used: Mapping[str, Any],
+    resampling: Resampling,
+) -> list[Result]:
+    warnings, found = design_warnings(hypothesis, sums.data, design), []
+    for name, finding in findings.items():
+        finding.details |= group_details(design.names, sums) | design_details(design)
+        own = {**used, **permutations_used(finding, resampling)}
+        found.append(make_result(hypothesis, name, finding, sums, own, warnings))
+    return found
 
 
 def one_or_table(method: Any, results: Sequence[Outcome]) -> Any:

@@ -94,7 +94,8 @@ def job(data: Any, calibration: str, missing: str, hypothesis: Hypothesis = SPHE
 
     def finish(sums: Sums) -> Result:
         finding = statistic(sums.traces, sums.data.shape[1], sums.unit)
-        return results.make_result(hypothesis, method, finding, sums, {})
+        warnings = results.design_warnings(hypothesis, sums.data, Design())
+        return results.make_result(hypothesis, method, finding, sums, {}, warnings)
 
     return sums_job(data, Design(), Needs(missing), finish, collect=wants_matrix(data.shape[0]))
 

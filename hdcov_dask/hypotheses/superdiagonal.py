@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from hdcov_dask.catalogue import SUPERDIAGONAL
-from hdcov_dask.data.design import Design
 from hdcov_dask.data.reader import Reader
 from hdcov_dask.engine.base import Sweep
 from hdcov_dask.errors import check_choice, check_integer, check_probability
@@ -28,6 +27,7 @@ def superdiagonal_test(
     alpha: float = 0.05,
     fdr: str = "auto",
     compare: Sequence[Any] | None = None,
+    drop_unlabelled: bool = False,
     calibration: str = "robust",
     client: Any = None,
     memory: str | int | None = None,
@@ -52,7 +52,7 @@ def superdiagonal_test(
     calibration
         ``"robust"`` uses a variance that holds for any p, and a skewed null law. It needs each
         lag's n × n matrix in this process, and falls back on ``"published"`` otherwise.
-    data, groups, compare, client, memory, missing, checkpoint, progress
+    data, groups, compare, drop_unlabelled, client, memory, missing, checkpoint, progress
         As for :func:`homogeneity_test`.
 
     Returns
@@ -84,15 +84,19 @@ def job(
     alpha: float,
     fdr: str,
     compare: Sequence[Any] | None,
+    drop_unlabelled: bool,
     calibration: str,
     missing: str,
 ) -> Job:
     (method,) = inputs.check_methods(SUPERDIAGONAL.default_method, SUPERDIAGONAL, calibration)
     check_choice("fdr", fdr, ("auto", "bh", "storey"))
     check_probability("alpha", alpha)
-    opened, design = inputs.grouped(data, groups, compare)
+    dropping = {"drop_unlabelled": drop_unlabelled}
+    opened, design, columns = inputs.labelled(data, "groups", groups, compare, dropping)
+    assert design.groups is not None
+    sizes = design.groups.sizes
     data = inputs.raw_data(opened, "The super-diagonal test")
-    design.require_two("The super-diagonal test")
+    design.groups.require_two("The super-diagonal test")
     robust = calibration == "robust"
 
     def lags(reader: Reader, budget: int) -> Sweep:
@@ -117,7 +121,7 @@ def job(
         reached = calibration if sweep.collect else "published"
         rule = fdr if fdr != "auto" else "bh" if reached == "robust" else "storey"
         finding = superdiagonal.lag_test(
-            swept.sums["lags"]["summary"], profile.scatter, design.sizes, profile.unit, alpha, rule
+            swept.sums["lags"]["summary"], profile.scatter, sizes, profile.unit, alpha, rule
         )
         finding.calibration = reached
         finding.details |= results.group_details(design.names, sums)
@@ -127,9 +131,9 @@ def job(
                 "A lag's n × n matrix does not fit in this process, so this is the published "
                 "p-value."
             )
-        used: dict[str, Any] = {"groups": inputs.column_argument(groups), "max_lag": sweep.max_lag}
-        used |= {"alpha": alpha, "fdr": rule}
-        return results.make_result(SUPERDIAGONAL, method, finding, sums, used)
+        used = columns | {"max_lag": sweep.max_lag, "alpha": alpha, "fdr": rule}
+        warnings = results.design_warnings(SUPERDIAGONAL, sums.data, design)
+        return results.make_result(SUPERDIAGONAL, method, finding, sums, used, warnings)
 
     steps = diagnostic_steps(data) | {"lags": lags}
-    return Job(data, finish, steps, Design(design), Needs(missing, centre=True))
+    return Job(data, finish, steps, design, Needs(missing, centre=True))

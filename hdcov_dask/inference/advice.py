@@ -78,6 +78,14 @@ HAZARDS: dict[str, Callable[[Diagnostics], str | None]] = {
 }
 
 
+def small_groups(smallest: int, calibration: str) -> dict[str, str]:
+    note = (
+        f"A group has only {smallest} samples, too few for a limit law: the published p-value can "
+        "mislead. Use the default method with calibration='robust'."
+    )
+    return {"small group": note} if calibration == "published" and smallest < 10 else {}
+
+
 def warnings(d: Diagnostics, method: Method, calibration: str) -> dict[str, str]:
     """Notes by the name of their cause."""
     found = {}
@@ -100,8 +108,8 @@ def warnings(d: Diagnostics, method: Method, calibration: str) -> dict[str, str]
         first, second = map(shorten, d.duplicates[0])
         more = ", and so are others (see details)" if len(d.duplicates) > 1 else ""
         found["duplicates"] = (
-            f"Samples {first} and {second} are identical{more}. Every test assumes independent "
-            "samples: keep one of each."
+            f"Samples {first} and {second} are identical{more}. Keep one of each, or, where the "
+            "test takes it, say whose they are with subjects= (--subjects)."
         )
     if d.largest_feature_share > 0.5 and d.p >= _MANY_FEATURES and not method.scale_free:
         found["dominant feature"] = (

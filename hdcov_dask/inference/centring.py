@@ -60,6 +60,14 @@ def residual(matrix: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return result
 
 
+def normalised(matrix: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, float]:
+    """The matrix reordered and scaled by a power of two, so that its fourth powers are safe."""
+    scale = 2.0 ** np.frexp(np.diagonal(matrix)[order].max())[1]
+    matrix = matrix[np.ix_(order, order)]
+    matrix /= scale
+    return matrix, float(scale)
+
+
 def distances(gram: np.ndarray) -> np.ndarray:
     """Δ: the squared distances between samples."""
     norms = np.diagonal(gram)

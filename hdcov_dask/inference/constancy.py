@@ -14,7 +14,7 @@ from scipy import sparse
 
 from hdcov_dask.inference import laws
 from hdcov_dask.inference.centring import double_centre, residual, squared_norms, u_centre
-from hdcov_dask.inference.permutation import Resampling
+from hdcov_dask.inference.permutation import Trial
 
 
 @dataclass(frozen=True)
@@ -99,18 +99,19 @@ def published_z(method: str, sums: SliceSums) -> float:
     return float((z - (a - b) * size * np.sqrt(count - 1) / 2) / np.sqrt(c))
 
 
-def permuted(
-    method: str, detrended: np.ndarray, size: int, resampling: Resampling
-) -> tuple[float, np.ndarray]:
-    """The statistic on F, and on its residual under permutations."""
+def observed(method: str, detrended: np.ndarray, size: int) -> float:
+    return float(STATISTICS[method](observed_sums(detrended, size))[0][0])
+
+
+def trial(method: str, detrended: np.ndarray, size: int) -> Trial:
+    """The statistic on the residual of F, by order."""
     n, statistic = len(detrended), STATISTICS[method]
     sizes = np.full(n // size, size)
     matrix = residual(detrended, sizes)
     own = np.diagonal(double_centre(detrended, sizes))
     np.fill_diagonal(matrix, squared_norms(own, np.arange(n) // size))
-    sums = slice_sums(matrix, size)
-    null = resampling.null(lambda orders: statistic(sums(orders))[0], n, n * size)
-    return float(statistic(observed_sums(detrended, size))[0][0]), null
+    sums, cost = slice_sums(matrix, size), 40.0 * n**2 + 4e6
+    return Trial(lambda orders: statistic(sums(orders))[0], n, None, n * size, cost, matrix.nbytes)
 
 
 def kernel_statistic(

@@ -76,6 +76,13 @@ def of_norms(own: np.ndarray, codes: np.ndarray, traces: Traces, ids: Any, p: in
 
 
 def of_matrix(gram: np.ndarray, traces: Traces, ids: Any, p: int) -> Diagnostics:
+    found = of_spread(gram, traces, ids, p)
+    found.duplicates = duplicates(gram, ids, np.arange(len(gram)))
+    return found
+
+
+def of_spread(gram: np.ndarray, traces: Traces, ids: Any, p: int) -> Diagnostics:
+    """All but the duplicates."""
     sizes = traces.sizes.astype(int)
     centred, codes = double_centre(gram, sizes), np.repeat(np.arange(len(sizes)), sizes)
     found = of_norms(np.diagonal(centred), codes, traces, ids, p)
@@ -84,15 +91,18 @@ def of_matrix(gram: np.ndarray, traces: Traces, ids: Any, p: int) -> Diagnostics
     hollow = residual(gram, sizes)
     if hollow.any():
         found.spike_share = _largest_eigenvalue(hollow) ** 2 / np.vdot(hollow, hollow)
-    del hollow
+    return found
+
+
+def duplicates(gram: np.ndarray, ids: Any, subjects: np.ndarray) -> list[tuple[str, str]]:
+    """Identical samples of different subjects."""
     norms = np.diagonal(gram)
     apart = distances(gram)
     rounding = np.minimum(COINCIDENT * np.add.outer(norms, norms), 1e-6 * np.median(apart[0]))
-    same = np.triu(apart <= rounding, 1)
+    same = np.triu((apart <= rounding) & (subjects[:, None] != subjects), 1)
     # A chain of copies is reported against its first member only.
     copies = np.flatnonzero(same.any(axis=0))[:_LISTED]
-    found.duplicates = [(str(ids[same[:, at].argmax()]), str(ids[at])) for at in copies]
-    return found
+    return [(str(ids[same[:, at].argmax()]), str(ids[at])) for at in copies]
 
 
 def _largest_eigenvalue(matrix: np.ndarray) -> float:

@@ -2,44 +2,115 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import linalg
 
+from hdcov_dask.inference.adjustment import basis_of, left_over, unexplained, without_means
 from hdcov_dask.inference.centring import double_centre, u_centre
 
 # A sample that the polynomial fits almost exactly keeps no residual to rescale.
-_LEAST_RESIDUAL = 1e-6
+LEAST_RESIDUAL = 1e-6
+FIRST_DEGREE, _LOOK_AHEAD = 3, 3
 
 
-def _basis(response: np.ndarray, degree: int) -> np.ndarray:
-    """An orthonormal basis of a constant and a polynomial in each column."""
-    spread = np.ptp(response, axis=0)
-    scaled = 2 * (response - response.min(axis=0)) / np.where(spread > 0, spread, 1) - 1
-    terms = np.polynomial.legendre.legvander(scaled, degree)[..., 1:].reshape(len(response), -1)
-    return linalg.orth(np.column_stack([np.ones(len(response)), terms]), rcond=1e-10)
+def _powers(response: np.ndarray, base: np.ndarray) -> Iterator[np.ndarray]:
+    """For each degree from 1 on, orthonormal columns for what it adds to ``base`` and the lower.
+
+    Each power is made from the last one's orthogonal part, which keeps high degrees stable.
+    """
+    centred = response - response.mean(axis=0)
+    own = [np.full((len(response), 1), len(response) ** -0.5) for _ in centred.T]
+    while True:
+        start = base.shape[1]
+        for at, column in enumerate(centred.T):
+            own[at] = _extended(own[at], column * own[at][:, -1])
+            base = _extended(base, own[at][:, -1])
+        yield base[:, start:]
 
 
-def remove_trend(gram: np.ndarray, response: np.ndarray, degree: int) -> tuple[np.ndarray, int]:
-    """F, and the degree used: lowered until there are at most n/3 terms and no exact fit.
+def _extended(basis: np.ndarray, column: np.ndarray) -> np.ndarray:
+    new = unexplained(basis, unexplained(basis, column))
+    size = np.linalg.norm(new)
+    return np.column_stack([basis, new / size]) if size > 1e-9 * np.linalg.norm(column) else basis
+
+
+def _highest(response: np.ndarray) -> int:
+    """The degree that leaves at most n/3 terms."""
+    return max((len(response) // 3 - 1) // response.shape[1], 0)
+
+
+def trend_basis(response: np.ndarray, degree: int, base: np.ndarray) -> tuple[np.ndarray, int]:
+    """``base`` with a polynomial in each column, and the degree used.
+
+    That is lowered until there are at most n/3 terms, and no further sample is fitted exactly.
+    """
+    live, powers = left_over(base) >= LEAST_RESIDUAL, _powers(response, base)
+    for used in range(degree := min(degree, _highest(response))):
+        wider = np.column_stack([base, next(powers)])
+        if left_over(wider)[live].min() < LEAST_RESIDUAL:
+            return base, used
+        base = wider
+    return base, degree
+
+
+def lowered(degree: int) -> str:
+    return f"The trend's degree was lowered to {degree}, to suit the responses."
+
+
+def choose_degree(
+    gram: np.ndarray, response: np.ndarray, base: np.ndarray, subjects: np.ndarray
+) -> int:
+    """From 3 up, while any of the next three degrees explains more than noise would.
+
+    With q a polynomial and R the matrix without all these degrees, on m dimensions, qᵀGq is set
+    against μ = trR/m and the deviation s² = 2(ΣR² − mμ²)/((m−1)(m+2)).
+    """
+    together = subjects[:, None] == subjects
+    residual, m = without_means(gram, base), len(gram) - base.shape[1]
+    powers, energies = _powers(response, base), list[tuple[np.ndarray, np.ndarray]]()
+    degree = FIRST_DEGREE
+    while degree < _highest(response):
+        while len(energies) < degree + _LOOK_AHEAD:
+            new = next(powers)
+            energies.append((new, np.sum(new * (residual @ new), axis=0)))
+            residual, m = without_means(residual, new), m - new.shape[1]
+        if m < 3:
+            break
+        mean = np.trace(residual) / m
+        spread = np.sqrt(
+            max(2 * (np.vdot(residual, residual) - m * mean**2), 0) / (m - 1) / (m + 2)
+        )
+        columns, found = (
+            np.concatenate(part, axis=-1) for part in zip(*energies[degree:], strict=True)
+        )
+        if together.sum() > len(gram):
+            # A subject's samples add their products with each other to any energy.
+            mean = np.sum(columns * ((residual * together) @ columns), axis=0) * len(gram) / m
+        if not (found > mean + 3 * spread).any():
+            break
+        degree += 1
+    return degree
+
+
+def adjusted(gram: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """F: the matrix without the means in ``basis``, which must fit no sample exactly.
 
     Plain AGA would smear each squared norm, of size p, over off-diagonal entries of size √p. So
     estimate the norms v, project only the rest, and put them back.
     """
-    n, d = response.shape
-    degree = min(degree, max((n // 3 - 1) // d, 0))
-    while (1 - np.square(basis := _basis(response, degree)).sum(axis=1)).min() < _LEAST_RESIDUAL:
-        degree -= 1
-    annihilator = np.eye(n) - basis @ basis.T
-
-    def project(matrix: np.ndarray) -> np.ndarray:
-        matrix = matrix - basis @ (basis.T @ matrix)
-        return matrix - (matrix @ basis) @ basis.T
-
-    projected = project(double_centre(gram, np.array([n])))
+    annihilator, projected = np.eye(len(gram)) - basis @ basis.T, without_means(gram, basis)
     norms = linalg.lstsq(annihilator**2, np.diagonal(projected), lapack_driver="gelsy")[0]
     kept = np.sqrt(np.diagonal(annihilator))
-    rest = (projected - project(np.diag(norms))) / np.outer(kept, kept)
-    return rest + np.diag(norms), degree
+    rest = (projected - without_means(np.diag(norms), basis)) / np.outer(kept, kept)
+    return rest + np.diag(norms)
+
+
+def remove_trend(gram: np.ndarray, response: np.ndarray, degree: int) -> tuple[np.ndarray, int]:
+    """F for a polynomial alone, and the degree used."""
+    basis, used = trend_basis(response, degree, basis_of(np.ones(len(gram))))
+    return adjusted(double_centre(gram, np.array([len(gram)])), basis), used
 
 
 def slice_mean_shift(detrended: np.ndarray, size: int) -> float:

@@ -98,7 +98,9 @@ def estimate(schedule: Schedule) -> Plan:
     job, backend = schedule.job, schedule.resources.backend
     sweeps = [*filter(None, [schedule.stager]), *schedule.sweeps]
     threads, steps, notes = max(backend.threads(), 1), [], []
-    seconds = job.client_work / FLOP_RATE + backend.start_up * bool(sweeps)
+    seconds = (job.client_work + job.shared_work / threads) / FLOP_RATE + backend.start_up * bool(
+        sweeps
+    )
     for sweep in sweeps:
         cost, tasks = sweep.cost(), sweep.n_tiles * sweep.n_parts
         rate, start_up = (FLOP_RATE, 0.0) if sweep.writes else _rehearse(sweep)
@@ -110,7 +112,7 @@ def estimate(schedule: Schedule) -> Plan:
             )
         )
         seconds += start_up + (core + tasks * backend.latency) / min(threads, tasks)
-    if seconds > OUT_OF_REACH:
+    if seconds > OUT_OF_REACH and sweeps:
         slowest = sweeps[int(np.argmax([step.core_seconds for step in steps]))]
         notes.append(
             f"This job is out of reach on {threads:,} thread(s). Cheaper: {slowest.cheaper}; "

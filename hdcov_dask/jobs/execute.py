@@ -11,6 +11,7 @@ import numpy as np
 
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.reader import BadValue, Reader
+from hdcov_dask.engine.backends import local_threads
 from hdcov_dask.engine.base import Partial, Sweep
 from hdcov_dask.engine.budget import size
 from hdcov_dask.engine.checkpoint import Checkpoint
@@ -83,7 +84,7 @@ class _Execution:
     def round(self, job: Job) -> Swept:
         prepared = self._prepare(job, job.data) if isinstance(job.data, Data) else job.data
         if not isinstance(prepared, Prepared):
-            return Swept()
+            return Swept({name: self._run_ready(sweep) for name, sweep in job.ready.items()})
         assert self.resources.memory is not None
         tiled = {
             name: one(prepared.reader, self.resources.memory) for name, one in job.steps.items()
@@ -118,6 +119,11 @@ class _Execution:
         if not self.resources.backend.sees(scratch.path):
             return schedule(job, self.resources, may_stage=False)
         return replace(plan, stager=replace(plan.stager, folder=scratch.path))
+
+    def _run_ready(self, sweep: Sweep) -> Partial:
+        backend = self.resources.backend
+        where = backend if backend.can_hold(sweep.held_bytes) else local_threads()
+        return run_sweep(sweep, where, self.progress)
 
     def _run(self, sweep: Sweep, prepared: Prepared, checkpoint: Checkpoint | None) -> Partial:
         try:

@@ -112,8 +112,10 @@ class Job:
         A further round gives the ``Prepared`` data of the last one, unless it needs other centring.
     finish
         Returns the outcome, or a job for a further round.
-    client_work
-        The operations that ``finish`` takes, for the plan.
+    client_work, shared_work
+        For the plan: the operations that follow the sweeps, on the client and on the workers.
+    ready
+        Sweeps that carry their own input, such as permutations. No checkpoint keeps them.
     later
         Steps that further rounds are sure to take. They are planned, and must fit the budget.
     purpose
@@ -128,3 +130,5 @@ class Job:
     client_work: float = 0.0
     later: tuple[Planner, ...] = ()
     purpose: str | None = None
+    ready: Mapping[str, Sweep] = field(default_factory=dict)
+    shared_work: float = 0.0

@@ -111,7 +111,8 @@ class Result(Outcome):
 
     def conclusion(self, level: float | None = None) -> str:
         level = self.arguments.get("alpha", wording.LEVEL) if level is None else level
-        claim = HYPOTHESES[self.hypothesis].claim.format_map(self.arguments)
+        record = HYPOTHESES[self.hypothesis]
+        claim = (record.methods[self.method].claim or record.claim).format_map(self.arguments)
         return wording.conclusion(claim, self.pvalue, level, self.details)
 
     def _numbers(self) -> Facts:

@@ -172,7 +172,9 @@ def painters(result: Any) -> list[Painter]:
         return [by_lag if "lag" in sizes else by_order]
     if "slice" in sizes:
         return [along_response, null]
-    return [group_map, null] if sizes.get("pair", 0) > 1 else [null]
+    return (
+        [group_map, null] if sizes.get("pair", 0) > 1 and "scale" not in result.method else [null]
+    )
 
 
 def plot_result(result: Any, ax: Any = None) -> Any:

@@ -11,9 +11,12 @@ import pandas as pd
 
 from hdcov_dask.data.design import MIN_GROUP, Design
 from hdcov_dask.data.matrix import Data
+from hdcov_dask.data.reader import Reader
 from hdcov_dask.display import Shown, View
+from hdcov_dask.engine.base import Sweep
 from hdcov_dask.engine.budget import client_memory, size
 from hdcov_dask.errors import DataError
+from hdcov_dask.inference import adjustment
 from hdcov_dask.inference.centring import mean_separation
 from hdcov_dask.jobs.job import Job, Needs, Swept
 from hdcov_dask.jobs.preparing import check_range
@@ -109,7 +112,11 @@ class TooFewDigits(DataError):
 def check_separation(
     matrix: np.ndarray, groups: list[np.ndarray], remedy: str, pooled: bool = False
 ) -> None:
-    if mean_separation(matrix, groups, pooled) > _REFUSE:
+    _check_digits(mean_separation(matrix, groups, pooled), remedy)
+
+
+def _check_digits(separation: float, remedy: str) -> None:
+    if separation > _REFUSE:
         raise TooFewDigits(
             "Some samples have no variance among them, or lie over 100,000 standard deviations "
             f"from the rest, which leaves their Gram matrix too few digits. {remedy}"
@@ -129,17 +136,36 @@ def gram_job(
 ) -> Job:
     """``finish`` gets the matrix and its unit.
 
-    Groups with distant means are swept again, each about its own.
+    Means far enough apart to cost digits are swept again: each group about its own, or under a
+    design, each sample about a rough fit.
     """
     groups = [members for members in members_of(design.codes) if len(members) >= MIN_GROUP]
+    basis = adjustment.basis_of(design.mean_model(data.shape[0])) if design.terms else None
+
+    def separation(matrix: np.ndarray) -> float:
+        if basis is None:
+            return mean_separation(matrix, groups)
+        return adjustment.magnification(matrix, basis)
 
     def given(gram: Gram) -> Any:
-        check_separation(gram.matrix, groups, "Pass the data to the test, not their Gram.")
+        _check_digits(separation(gram.matrix), "Pass the data to the test, not their Gram.")
         return finish(gram, 1.0)
+
+    def about_fit(reader: Reader, budget: int) -> Sweep:
+        assert basis is not None
+        return GramSweep.plan(replace(reader, anchors=adjustment.anchors(basis)), budget)
+
+    def from_residuals(swept: Swept) -> Any:
+        assert basis is not None
+        found = swept_gram(swept)
+        matrix = adjustment.without_means(found.matrix, basis)
+        return finish(replace(found, matrix=matrix), swept.prepared.profile.unit**2)
 
     def from_sweep(swept: Swept) -> Any:
         found, centred = swept_gram(swept), swept.prepared.reader.centre is not None
-        if not centred and mean_separation(found.matrix, groups) > _SWEEP_AGAIN:
+        if basis is not None and separation(found.matrix) > _SWEEP_AGAIN:
+            return Job(swept.prepared, from_residuals, {"gram": about_fit})
+        if basis is None and not centred and separation(found.matrix) > _SWEEP_AGAIN:
             return replace(job, needs=replace(needs, centre=True))
         return finish(found, swept.prepared.profile.unit**2)
 

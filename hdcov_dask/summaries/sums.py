@@ -13,7 +13,7 @@ from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.reader import Reader
 from hdcov_dask.engine.base import Sweep
 from hdcov_dask.inference import diagnostics
-from hdcov_dask.inference.centring import canonical_order
+from hdcov_dask.inference.centring import canonical_order, normalised
 from hdcov_dask.inference.diagnostics import Diagnostics
 from hdcov_dask.inference.traces import Traces
 from hdcov_dask.jobs.job import Job, Needs, Planner, Swept
@@ -30,7 +30,7 @@ _SMALL = 2000
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """``matrix``, where there is one, has its samples sorted by group.
+    """``matrix``, where there is one, has its samples in ``order``, which sorts them by group.
 
     Multiply it, or a trace, by ``unit`` for the data's scale. ``data`` has the notes and steps.
     """
@@ -40,14 +40,7 @@ class Sums:
     diagnostics: Diagnostics
     unit: float
     matrix: np.ndarray | None = None
-
-
-def normalised(matrix: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, float]:
-    """The matrix reordered and scaled by a power of two, so that its fourth powers are safe."""
-    scale = 2.0 ** np.frexp(np.diagonal(matrix)[order].max())[1]
-    matrix = matrix[np.ix_(order, order)]
-    matrix /= scale
-    return matrix, float(scale)
+    order: np.ndarray | None = None
 
 
 def of_gram(found: Gram, unit: float, codes: np.ndarray | None, names: list[str]) -> Sums:
@@ -59,7 +52,7 @@ def of_gram(found: Gram, unit: float, codes: np.ndarray | None, names: list[str]
     check_variance(traces.trace <= 1e-14 * np.array(offsets), names)
     checks = diagnostics.of_matrix(matrix, traces, found.samples.index[order], found.n_features)
     checks.largest_feature, checks.largest_feature_share = found.largest_feature
-    return Sums(found, traces, checks, unit * scale, matrix)
+    return Sums(found, traces, checks, unit * scale, matrix, order)
 
 
 def wants_matrix(n: int, needed: bool = False) -> bool:

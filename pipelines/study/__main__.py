@@ -16,7 +16,7 @@ from distributed import Client, as_completed
 from hdcov_dask.engine.cluster import connect
 from hdcov_dask.storage.location import Location
 
-from . import false_alarms, formulas, papers, real_data, repeated_looks, tables
+from . import designs, false_alarms, formulas, papers, real_data, repeated_looks, tables
 from .cells import Cell, replicate
 
 BATCH = 50
@@ -56,6 +56,7 @@ def main() -> None:
     data, runs, folder = given.data and given.data.resolve(), given.runs, given.results
     cells = [
         *false_alarms.study(runs, data),
+        *designs.study(runs, data),
         *papers.study(runs, given.full),
         *formulas.study(runs),
     ]

@@ -68,7 +68,7 @@ def record(result: Any) -> dict[str, Any]:
     return plain(found)
 
 
-def _resampled(seed: int) -> dict[str, int]:
+def resampled(seed: int) -> dict[str, int]:
     return {"n_resamples": PERMUTATIONS, "rng": seed}
 
 
@@ -76,7 +76,7 @@ def homogeneity(*methods: str, robust: bool = True) -> Tests:
     def tests(data: hd.Data, seed: int) -> Iterator[Any]:
         yield from hd.homogeneity_test(data, "group", method=methods, calibration="published")
         if robust:  # Li-Chen's permutations are Ahmad's.
-            yield hd.homogeneity_test(data, "group", **_resampled(seed))
+            yield hd.homogeneity_test(data, "group", **resampled(seed))
 
     return tests
 
@@ -86,7 +86,7 @@ def proportionality(robust: bool = True) -> Tests:
         methods = ["spatial-rank", "spatial-sign"]
         yield from hd.proportionality_test(data, "group", method=methods, calibration="published")
         if robust:
-            yield hd.proportionality_test(data, "group", **_resampled(seed))
+            yield hd.proportionality_test(data, "group", **resampled(seed))
 
     return tests
 
@@ -102,9 +102,11 @@ def superdiagonal(max_lag: int | None, *calibrations: str) -> Tests:
 def constancy(*methods: str, robust: bool = True, slice_size: int | None = None) -> Tests:
     def tests(data: hd.Data, seed: int) -> Iterator[Any]:
         response, gram = [name for name in data.samples if name.startswith("y")], hd.gram(data)
-        options = {"method": methods, "slice_size": slice_size} | _resampled(seed)
+        options = {"method": methods, "slice_size": slice_size} | resampled(seed)
         for calibration in ("published", "robust")[: 1 + robust]:
             yield from hd.constancy_test(gram, response, calibration=calibration, **options)
+        if robust and gram.samples[response[0]].dtype.kind == "f":
+            yield hd.constancy_test(gram, response, method="linear", **resampled(seed))
 
     return tests
 

@@ -35,6 +35,7 @@ TRENDS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "quadratic": lambda y: y**2 / 2,
     "exponential": lambda y: np.exp(y / 2),
     "sine": lambda y: np.sin(4 * y),
+    "step": lambda y: 2.0 * (y > 0),
 }
 
 
@@ -84,7 +85,9 @@ def _real(source: tuple[Path, str, str], task: str, seed: int) -> hd.Data:
 def study(runs: int, folder: Path | None) -> Iterator[Cell]:
     fewer = runs // 2
     two = cells.together(
-        cells.homogeneity(*HOMOGENEITY.methods), cells.proportionality(), cells.superdiagonal(20)
+        cells.homogeneity(*(name for name, one in HOMOGENEITY.methods.items() if one.papers)),
+        cells.proportionality(),
+        cells.superdiagonal(20),
     )
     sliced, cheap = (
         cells.constancy("leave-out", "unbiased", "kernel"),
@@ -121,6 +124,7 @@ def study(runs: int, folder: Path | None) -> Iterator[Cell]:
         ("quadratic", "normal"),
         ("exponential", "normal"),
         ("sine", "normal"),
+        ("step", "normal"),
         ("linear", "skewed"),
         ("linear", "two columns"),
         ("linear", "categorical"),

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ from hdcov_dask.inference.diagnostics import Diagnostics
 from .cells import Cell
 
 Records = list[dict[str, Any]]
+# The notes on undeclared designs, which have a table of their own.
+SIGNS = ("unadjusted column", "repeated samples", "related samples", "residualised")
 FAMILIES = {
     "homogeneity": "Homogeneity",
     "proportionality": "Proportionality",
@@ -57,7 +61,7 @@ def warned(records: Records) -> float:
         numbers = {k: np.nan if v is None else v for k, v in record["diagnostics"].items()}
         method = HYPOTHESES[record["hypothesis"]].methods[record["method"]]
         found = advice.warnings(Diagnostics(**numbers), method, record["calibration"])
-        return bool(found or set(record["warnings"]) - {"calibration"})
+        return bool(found or set(record["warnings"]) - {"calibration", *SIGNS})
 
     return 100 * float(np.mean([warns(record) for record in records]))
 
@@ -113,6 +117,44 @@ def _moments(cells: list[Cell], records: list[Records]) -> Iterator[str]:
         yield f"### The null z when p exceeds n²\n\n{markdown(header, rows)}"
 
 
+def _designs(cells: list[Cell], records: list[Records]) -> Iterator[str]:
+    found = {(cell.table, cell.name): own for cell, own in zip(cells, records, strict=True)}
+
+    def columns(own: Records) -> dict[str, Records]:
+        """Each run's first result is the default test without the design."""
+        by_column: dict[str, Records] = defaultdict(list)
+        for _, (plain, *others) in groupby(own, itemgetter("run")):
+            by_column["without the design"].append(plain)
+            for one in others:
+                by_column[one["method"]].append(one)
+        return by_column
+
+    def figure(null: Records, power: Records, judged: bool) -> str:
+        mark = "**" * (judged and not 2 <= round(rate(null), 1) <= 8)
+        return f"{mark}{rate(null):.1f}{mark} / {rate(power):.0f}"
+
+    for table in ("Designs: groups", "Designs: response"):
+        rows = []
+        for name in (name for kind, name in found if kind == table):
+            null, power = columns(found[table, name]), columns(found[f"{table} power", name])
+            judged = {key: key != "without the design" for key in null}
+            rows.append({"data": name} | {k: figure(null[k], power[k], judged[k]) for k in null})
+        if rows:
+            header = list(rows[0])
+            lines = [[row.get(key, "") for key in header] for row in rows]
+            yield f"### {table}\n\n{markdown(header, lines)}"
+    lines = [
+        [
+            name,
+            *(f"{100 * np.mean([sign in one['warnings'] for one in own]):.1f}" for sign in SIGNS),
+        ]
+        for (table, name), own in found.items()
+        if table == "Designs: notes"
+    ]
+    if lines:
+        yield f"### Designs: notes\n\n{markdown(['data', *SIGNS], lines)}"
+
+
 def _beside(cells: list[Cell], records: list[Records]) -> list[list[str]]:
     rows = []
     for cell, found in zip(cells, records, strict=True):
@@ -137,6 +179,7 @@ def render(cells: list[Cell], records: list[Records]) -> str:
         "## False alarms and power\n",
         *_false_alarms(cells, records),
         *_moments(cells, records),
+        *_designs(cells, records),
     ]
     for title, source, chosen in [
         ("The papers' tables", "paper", lambda cell: "," in cell.table),

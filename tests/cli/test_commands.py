@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import typer
 from typer.testing import CliRunner
@@ -82,6 +83,17 @@ def test_preparation_and_several_methods(tmp_path):
     ]
 
 
+def test_a_design_and_a_condition(tmp_path):
+    frame = pd.read_csv("all.csv").assign(patient=np.arange(30) // 2, lot=np.arange(30) % 3)
+    frame.assign(lot=frame["lot"].mask(frame.index == 29)).to_csv("all.csv", index=False)
+    line = "proportionality all.csv --groups group --covariates age,lot --subjects patient"
+    assert "--drop-unlabelled" in hdcov(line).stderr
+    found = json.loads(hdcov(f"{line} --drop-unlabelled --where 'age<=9' --json").stdout)
+    design = {"covariates": ["age", "lot"], "subjects": "patient"}
+    expected = hd.proportionality_test(frame[:29].query("age <= 9"), "group", **design)
+    assert (found["method"], found["n_features"], found["pvalue"]) == ("shape", 30, expected.pvalue)
+
+
 def test_clusters(client):
     line = "homogeneity s.zarr --groups group --json"
     expected = json.loads(hdcov(line).stdout)
@@ -109,6 +121,7 @@ def test_object_storage(bucket):
         ("homogeneity s.zarr --groups group --workers 0", "at least 1"),
         ("homogeneity s.zarr --groups group --report no/r.html", "check its folder"),
         ("bandedness s.zarr --bandwidth 1 --orders x", "whole numbers"),
+        ("constancy s.zarr --response age --trend x", "auto or a whole number"),
         ("convert all.csv s.zarr", "--overwrite"),
         ("convert all.csv t.zarr --dtype number", "number"),
         ("append all.csv first.csv", "no store"),

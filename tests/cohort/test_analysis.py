@@ -108,6 +108,24 @@ def test_other_arguments_on_the_same_data_are_the_same_look(analysis):
     assert "cannot be reached" in run.entries[0]["notes"][0]
 
 
+def test_a_designs_columns_are_part_of_a_look_and_another_design_reads_no_data(
+    analysis, tmp_path, sweeps
+):
+    def look(design):
+        text = f'[[tests]]\ntest = "proportionality"\ngroups = "group"\n{design}'
+        (entry,) = hd.run_analysis(analysis(f'samples = "sheet.csv"\n{text}')).entries
+        return entry["test"], entry["look"], entry["result"]["method"], entry["result"]["n_samples"]
+
+    sheet = COHORT.samples[[]].assign(lot=np.arange(40) // 2 % 3.0)
+    sheet.to_csv(tmp_path / "sheet.csv")
+    assert look("") == ("proportionality", 1, "spatial-rank", 24)
+    assert look('covariates = ["age", "lot"]') == ("proportionality", 2, "shape", 24)
+    assert look('covariates = ["lot", "age"]')[1] == 2
+    sheet.assign(lot=sheet["lot"].mask(sheet.index == "s01")).to_csv(tmp_path / "sheet.csv")
+    assert look('covariates = ["lot", "age"]\ndrop_unlabelled = true')[1::2] == (3, 23)
+    assert sweeps.count("Gram matrix") == 1
+
+
 def test_preparation_gives_what_a_direct_call_does(analysis, tmp_path):
     steps = '[prepare]\nexclude = ["s01"]\nfeature_range = "5:50"\nstandardize = true\n'
     run = hd.run_analysis(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import hdcov_dask as hd
@@ -44,6 +44,8 @@ def assert_same_labels(found, given):
 @given(COLUMNS, st.integers(1, 7))
 def test_a_column_decodes_to_the_same_labels(column, cut):
     kind = columns.kind_of(column)
+    # Those are merged on purpose, with a note.
+    assume(kind != "text" or not columns.respellings(column[cut:], column[:cut]))
     first = columns.encode(column[:cut], kind)
     second = columns.encode(column[cut:], kind, columns.decode(kind, first))
     assert_same_labels(columns.decode(kind, np.concatenate([first, second])), column)
@@ -73,6 +75,16 @@ def test_a_batch_of_numbers_keeps_the_spelling_of_a_text_column(tmp_path):
     hd.append(tmp_path / "s", tmp_path / "b.csv", labels="dose")
     found = hd.append(tmp_path / "s", batch(4, dose=[0.6, 0.5]), labels="dose").samples["dose"]
     assert found.tolist() == ["control", "0.50", "0.50", "0.60", "0.60", "0.50"]
+
+
+def test_numbers_join_their_group_however_a_program_spells_them(tmp_path):
+    hd.convert(
+        batch(0, dose=["ctrl", "1"], month=[11, 12]), tmp_path / "s", labels=["dose", "month"]
+    )
+    batch(2, dose=["1.0", "3.0"], month=["01", "02"]).to_csv(tmp_path / "b.csv")
+    for _ in range(2):
+        found = hd.append(tmp_path / "s", tmp_path / "b.csv", labels=["dose", "month"]).samples
+        assert found.to_dict("list") == {"dose": ["ctrl", "1", "1", "3.0"], "month": [11, 12, 1, 2]}
 
 
 def test_summer_joins_winter_but_no_zone_does_not(tmp_path):

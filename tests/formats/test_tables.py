@@ -303,3 +303,34 @@ def test_a_sheets_column_is_not_the_gene_of_that_name(tmp_path):
         opened(tmp_path, table.to_csv(), samples=sheet),
     ):
         assert data.feature_names() == ["g1", "g2", "KIT", "g4", "g5"]
+
+
+NUMBERS = pd.DataFrame(X, columns=NAMES)
+
+
+@pytest.mark.parametrize(
+    ("frame", "options"),
+    [
+        (
+            pd.DataFrame(X, range(1, 9), list("12345")),
+            {"samples": pd.DataFrame({"id": range(1, 9), "arm": LABELS})},
+        ),
+        (NUMBERS.assign(sample_id=range(-1, 7)), {}),
+        (NUMBERS.assign(sample_id=np.arange(8) + 1000.5), {}),
+        (
+            NUMBERS.assign(rec=range(8)).set_index("rec", drop=False),
+            {"samples": pd.DataFrame({"rec": range(8), "arm": LABELS})},
+        ),
+        (FRAME.set_index("label", drop=False), {"labels": "label"}),
+        (FRAME.set_index("label", append=True, drop=False), {"labels": "label"}),
+        (FRAME.assign(Age=range(8)), {"samples": FRAME[[]].assign(age=np.nan)}),
+        (pd.DataFrame(X.T, columns=["pos", "neg", "ctrl_id", "end"] * 2), {"transpose": True}),
+    ],
+)
+def test_awkward_dataframes_keep_all_their_features_and_no_more(frame, options):
+    np.testing.assert_array_equal(hd.open_data(frame, **options).to_numpy(), X)
+
+
+def test_a_gene_of_small_counts_is_not_a_label_of_small_numbers():
+    table, sheet = FRAME[NAMES].assign(KIT=[1, 1, 2, 2] * 2), FRAME[[]].assign(kit=[1, 2] * 4)
+    assert hd.open_data(table, samples=sheet).feature_names()[-1] == "KIT"

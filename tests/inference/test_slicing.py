@@ -57,7 +57,11 @@ def test_a_moving_mean_is_removed_or_reported(rng):
         "moving mean"
         in hd.constancy_test(noise + y[:, None], y, calibration="published").details["warning"]
     )
-    assert "moving mean" in hd.constancy_test(noise + np.sin(4 * y)[:, None], y).details["warning"]
+    cubic, chosen = (
+        hd.constancy_test(noise + np.sin(4 * y)[:, None], y, trend=trend) for trend in (3, "auto")
+    )
+    assert "moving mean" in cubic.details["warning"]
+    assert "moving mean" not in chosen.details["warning"] and "raised" in str(chosen.notes)
 
 
 def test_filling_in_a_mean_that_moves_is_refused(rng):

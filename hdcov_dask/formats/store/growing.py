@@ -11,7 +11,7 @@ import zarr
 
 from hdcov_dask.data import labels
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.errors import DataError, shorten
+from hdcov_dask.errors import DataError, listing, shorten
 from hdcov_dask.formats import columns as codec
 from hdcov_dask.formats.arrays.zarr_array import store_at
 from hdcov_dask.formats.store import layout
@@ -41,7 +41,13 @@ def label_values(
         values = given.pop(entry["name"], pd.Series([None] * m))
         if m and values.isna().all():
             notes.append(f"The new samples have no {shorten(entry['name'])}.")
-        columns.append((entry, codec.encode(values, entry["kind"], cohort.samples[entry["name"]])))
+        stored = cohort.samples[entry["name"]]
+        if entry["kind"] == "text" and (spelt := codec.respellings(values, stored)):
+            notes.append(
+                f"In {shorten(entry['name'])}, {listing(spelt)} joined the store's "
+                f"{listing(spelt.values())}."
+            )
+        columns.append((entry, codec.encode(values, entry["kind"], stored)))
     for name, values in given.items() if m else ():
         columns.append(layout.new_column(name, values, columns))
         notes.append(f"The column {shorten(name)} is new, and is missing for earlier samples.")

@@ -21,16 +21,17 @@ _ORIGIN = "a DataFrame"
 class FrameGrid(Grid):
     """The index, if it holds ids, and the levels of a MultiIndex come before the columns."""
 
-    has_index = True
-
     def __init__(self, frame: pd.DataFrame) -> None:
-        rows, self.frame = frame.index, frame
-        self.front: list[pd.Series] = []
+        rows, names = frame.index, as_text(frame.columns.to_numpy())
+        self.frame, self.row_labels, self.front = frame, rows, list[pd.Series]()
+        # Where a column repeats the index or a level, the name is the column's.
         if rows.name is not None or rows.dtype.kind != "i":
-            self.index, self.front = 0, [pd.Series(rows.to_numpy(), rows, name=rows.name or "")]
+            name = "" if rows.name is None or str(rows.name) in names else rows.name
+            self.index, self.front = 0, [pd.Series(rows.to_numpy(), rows, name=name)]
         if isinstance(rows, pd.MultiIndex):
-            self.front += [level for _, level in rows.to_frame(index=False).items()]
-        self.names = [str(one.name) for one in self.front] + as_text(frame.columns.to_numpy())
+            levels = rows.to_frame(index=False).items()
+            self.front += [level for name, level in levels if str(name) not in names]
+        self.names = [str(one.name) for one in self.front] + names
         self.typed, self.headless = set(range(len(self.front))), frame.columns.dtype.kind == "i"
         self.numeric = np.array([False] * len(self.front) + [d.kind in "iuf" for d in frame.dtypes])
 
@@ -69,7 +70,10 @@ def open_frame(frame: pd.DataFrame, reading: Reading, sheet: Sheet | None) -> Da
     upright = Reading(labels_in_rows(grid, reading, sheet), transpose=False)
     unused = [grid.names[at] for at in roles.aside if grid.numeric[at] and at != roles.ids]
     data = open_frame(turned, upright, sheet)
-    return data.noting(f"Not samples, and not used: {listing(unused)}.") if unused else data
+    notes = ["Features are in rows: the sheet's ids name the columns."] * (
+        reading.transpose is None
+    )
+    return data.noting(*notes, *[f"Not samples, and not used: {listing(unused)}."] * bool(unused))
 
 
 def _numbers(grid: FrameGrid, kept: np.ndarray) -> pd.DataFrame:
@@ -84,7 +88,8 @@ def _numbers(grid: FrameGrid, kept: np.ndarray) -> pd.DataFrame:
 def _assemble(grid: FrameGrid, roles: Roles, numbers: pd.DataFrame, reading: Reading) -> Data:
     index, names = grid.frame.index, np.delete(np.array(grid.names, object), roles.aside)
     aside = [at for at in roles.aside if at not in (roles.ids, grid.index)]
-    keys = distinct_names([grid.names[at] for at in aside])
+    # Of several columns of one name, the last keeps it.
+    keys = distinct_names([grid.names[at] for at in reversed(aside)])[::-1]
     columns = dict(zip(keys, map(grid.column, aside), strict=True))
     if roles.ids is None or roles.ids == grid.index:
         samples = sample_table(index.to_numpy(), columns, str(index.name or "sample"))

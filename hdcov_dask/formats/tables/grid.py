@@ -19,8 +19,8 @@ class Grid(ABC):
     typed: set[int]
     # The names only number the columns.
     headless = False
-    # The rows have labels apart from the columns, so no column is taken for ids by its looks.
-    has_index = False
+    # The rows' own labels, if any. No column is then taken for ids by its looks.
+    row_labels: pd.Index | None = None
     # The column that those labels are shown as, if they are more than row numbers.
     index: int | None = None
 

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
+import pandas as pd
 
 from hdcov_dask.data.labels import MISSING_TEXT, match_name
-from hdcov_dask.data.names import names_features, names_ids, names_row_numbers
+from hdcov_dask.data.names import as_text, names_features, names_ids, names_row_numbers
 from hdcov_dask.errors import DataError, listing, shorten, suggestion
 from hdcov_dask.formats.numbers import parse_cell
 from hdcov_dask.formats.reading import Reading
@@ -51,7 +52,7 @@ def assign_roles(grid: Grid, reading: Reading, sheet: Sheet | None, origin: obje
         ids = columns.feature_names(reading.header is False)
     else:
         ids = columns.sample_ids(named - grid.typed)
-    named |= columns.annotations() if transposed else columns.labels()
+    named |= columns.annotations() if transposed else columns.labels(ids)
     named |= set() if ids is None else {ids}
     return Roles(transposed, ids, sorted(named | columns.text), sorted(columns.text - named))
 
@@ -87,7 +88,7 @@ class _Columns:
         self.cells = cache(grid.cells)
 
     def is_whole(self, at: int) -> bool:
-        return all(re.fullmatch(r"\d*(\.0)?", cell) for cell in self.cells(at))
+        return all(re.fullmatch(r"(-?\d+)?(\.0)?", cell) for cell in self.cells(at))
 
     def is_unique(self, at: int) -> bool:
         return len(set(self.cells(at))) == len(self.cells(at))
@@ -97,9 +98,12 @@ class _Columns:
         return self.grid.text_columns() | self.grid.typed
 
     @cached_property
+    def id_named(self) -> list[int]:
+        return [at for at, name in enumerate(self.names) if name and names_ids(name)]
+
+    @cached_property
     def id_like(self) -> list[int]:
-        named = (at for at, name in enumerate(self.names) if name and names_ids(name))
-        return [at for at in named if at == 0 or at in self.text or self.is_whole(at)]
+        return [at for at in self.id_named if at == 0 or at in self.text or self.is_whole(at)]
 
     @cached_property
     def row_numbers(self) -> set[int]:
@@ -121,6 +125,10 @@ class _Columns:
         down = any(map(self.matches_sheet, {0, *self.id_like}))
         is_gct = [name.lower() for name in self.names[:2]] == _GCT
         genes = (names_features(corner) or is_gct) and (0 in self.text or self.is_whole(0))
+        own = self.grid.row_labels
+        if across and own is not None and not genes and self.sheet is not None:
+            # Small numbers can match both ways, and rows that the sheet lists are its samples.
+            across = not self.sheet.lists(as_text(own.to_numpy()))
         if across and down and not genes:
             if corner and names_ids(corner):
                 return False
@@ -136,8 +144,8 @@ class _Columns:
 
     def feature_names(self, headless: bool) -> int | None:
         """The first column, unless it is a sample's or only numbers the rows."""
-        if self.grid.has_index:
-            return self._names_beside_index()
+        if self.grid.row_labels is not None:
+            return self._names_beside(self.grid.row_labels)
         is_sample = headless or self.names[0] in self.listed or not self.is_whole(0)
         if (
             0 in self.text
@@ -147,37 +155,51 @@ class _Columns:
             return 0
         return min(self.text, default=None if is_sample else 0)
 
-    def _names_beside_index(self) -> int | None:
-        index = self.grid.index
-        if index is not None and not self.is_whole(index):
-            return index
-        named = 0 if names_features(self.names[0]) else index
+    def _names_beside(self, row_labels: pd.Index) -> int | None:
+        if row_labels.dtype.kind != "i":
+            return self.grid.index
+        named = 0 if names_features(self.names[0]) else self.grid.index
         return min(self.text - self.grid.typed, default=named)
 
     def annotations(self) -> set[int]:
-        described = (at for at, name in enumerate(self.names) if _ANNOTATION.fullmatch(name))
-        found = {*described, *self.id_like, *self.row_numbers}
+        described = {at for at, name in enumerate(self.names) if _ANNOTATION.fullmatch(name)}
+        ids = set(self.id_like)
+        if self.grid.row_labels is not None:
+            # The caller chose these columns, so a lone "pos" or "ctrl_id" may well be a sample.
+            kinds = {self.names[at].lower() for at in described}
+            several = len(kinds) > 1 or bool(kinds & {"length", "chr", "chrom", "chromosome"})
+            described = {at for at in described if several and self.is_whole(at)}
+            ids = {at for at in ids if names_features(self.names[at])}
+        found = described | ids | self.row_numbers
         return {at for at in found if self.names[at] not in self.listed or not self.names[at]}
 
-    def labels(self) -> set[int]:
-        found = {self._twin(name) for name in (self.sheet.text if self.sheet else ())} - {-1}
+    def labels(self, ids: int | None) -> set[int]:
+        twins = (self._twin(name, ids) for name in (self.sheet.text if self.sheet else ()))
+        found = {at for at in twins if at is not None}
         front = 0 if self.grid.index is None else 1
         if self.names[front:][: len(_PLINK)] == _PLINK:
             found |= set(range(front, front + len(_PLINK)))
         return found | set(self.id_like) | self.row_numbers
 
-    def _twin(self, name: str) -> int:
-        """The column that repeats this one of the sheet, or −1. The gene KIT is not its kit."""
+    def _twin(self, name: str, ids: int | None) -> int | None:
+        """The column that repeats this one of the sheet. In another letter case it must mostly
+        agree with it: the gene KIT is not the sheet's kit."""
         assert self.sheet is not None
         found = match_name(name, self.names)
-        at = -1 if found is None else self.names.index(found)
-        if found in (None, name) or at in self.text:
+        at = None if found is None else self.names.index(found)
+        if at is None or found == name or at in self.text:
             return at
-        ours, theirs = (
-            {parse_cell(cell.replace(",", "."), ".") for cell in cells if cell not in MISSING_TEXT}
-            for cells in (self.cells(at), self.sheet.text[name])
-        )
-        return at if ours & theirs else -1
+        theirs = self.sheet.text[name].tolist()
+        if ids is not None:
+            key = self.sheet.text[self.sheet.best_match(set(self.cells(ids)))[0]]
+            by_id = dict(zip(key, theirs, strict=True))
+            theirs = [by_id.get(sample, "") for sample in self.cells(ids)]
+        agree = [
+            parse_cell(one.replace(",", "."), ".") == parse_cell(other.replace(",", "."), ".")
+            for one, other in zip(self.cells(at), theirs, strict=False)
+            if one not in MISSING_TEXT and other not in MISSING_TEXT
+        ]
+        return at if sum(agree) >= 0.8 * len(agree) else None
 
     def sample_ids(self, labels: set[int]) -> int | None:
         """Row numbers come last: they match any sheet's, whichever samples these are."""
@@ -198,7 +220,8 @@ class _Columns:
             else []
         )
         candidates = [at for at in (*by_name, *unnamed) if at not in excluded]
-        if self.grid.has_index:
+        if self.grid.row_labels is not None:
+            candidates += [at for at in self.id_named if at not in excluded]
             return next(filter(self.is_unique, candidates), min(self.row_numbers, default=None))
         if candidates:
             return next(filter(self.is_unique, candidates), candidates[0])

@@ -1,0 +1,84 @@
+"""Covariates, strata and subjects: how each column is read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hdcov_dask.data import labels
+from hdcov_dask.data.names import names_batches
+from hdcov_dask.errors import DataError, count, shorten
+
+ROLES = ("covariates", "strata", "subjects")
+# A numeric covariate with no more values than this is read as levels.
+MOST_LEVELS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A column of the design. ``values`` holds numbers or, with ``levels``, indices below that."""
+
+    name: str
+    role: str
+    values: np.ndarray
+    levels: int | None
+
+    def columns(self) -> np.ndarray:
+        """What it adds to the model of the mean."""
+        if self.levels is not None:
+            return dummies(self.values)
+        centred = self.values - self.values.mean()
+        return (centred / np.abs(centred).max())[:, None]
+
+    @property
+    def reading(self) -> str:
+        if self.levels is None:
+            return "a number"
+        sizes = np.bincount(self.values)
+        each = f"{sizes.min():,}" + f" to {sizes.max():,}" * bool(np.ptp(sizes))
+        noun = count(self.levels, "subject" if self.role == "subjects" else "level")
+        return f"{noun} of {each} sample{'s' * int(sizes.max() > 1)}"
+
+    @property
+    def may_be_codes(self) -> bool:
+        """Read as a number, though its name and its values are those of batches."""
+        return self.levels is None and names_batches(self.name) and not (self.values % 1).any()
+
+
+def dummies(codes: np.ndarray) -> np.ndarray:
+    return (codes[:, None] == np.unique(codes)).astype(float)
+
+
+def read_terms(table: pd.DataFrame, role: str) -> list[Term]:
+    if role != "covariates" and table.shape[1] != 1:
+        raise DataError(f"{role} takes one column, not {table.shape[1]}.")
+    return [_read(column.infer_objects(), role) for _, column in table.items()]
+
+
+def _read(column: pd.Series, role: str) -> Term:
+    name, what = str(column.name), f"The covariate {shorten(column.name)}"
+    if role == "covariates" and column.dtype.kind in "iufMm":
+        values = labels.as_numbers(column, what)
+        if len(np.unique(values)) > MOST_LEVELS:
+            return Term(name, role, values, None)
+    text = labels.label_text(column)
+    codes, levels = pd.factorize(text)
+    labels.check_distinct(levels, shorten(name))
+    if role == "covariates":
+        labels.refuse_stray_words(text, what)
+    return Term(name, role, codes, len(levels))
+
+
+def describe(terms: tuple[Term, ...]) -> list[str]:
+    """The design in a sentence, and a doubt about any reading."""
+    nouns = {"covariates": "covariate", "strata": "strata", "subjects": "subjects"}
+    parts = [f"{nouns[term.role]} {shorten(term.name)}, as {term.reading}" for term in terms]
+    doubts = [
+        f"{shorten(term.name)} has over {MOST_LEVELS} values, so it was read as a number and only "
+        "a straight line was removed. If they are codes, give them as text, or as strata=."
+        for term in terms
+        if term.may_be_codes
+    ]
+    return [f"Design: {'; '.join(parts)}.", *doubts] if terms else []

@@ -1,0 +1,187 @@
+"""Taking a study design out of a Gram matrix. ``docs/designs.md`` derives it.
+
+Z holds the columns that model the mean, Q is an orthonormal basis of them, and A = I − QQᵀ. A pair
+of samples is masked if they are one sample, or one subject's.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+# An entry that keeps less of its variance than this gets no weight.
+LEAST_RETAINED = 0.02
+# A sample with less than this left of it is fitted exactly.
+FITTED = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What is known of the samples beside the tested column.
+
+    ``nuisance`` models their mean, and spans a constant. ``is_continuous`` says that some
+    covariate has more than two values.
+    """
+
+    nuisance: np.ndarray
+    strata: np.ndarray
+    subjects: np.ndarray
+    is_continuous: bool = False
+
+    def take(self, rows: np.ndarray) -> Layout:
+        return Layout(
+            self.nuisance[rows], self.strata[rows], self.subjects[rows], self.is_continuous
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Independent samples about one mean."""
+        independent = len(np.unique(self.subjects)) == len(self.subjects)
+        return independent and not np.ptp(self.nuisance, axis=0).any()
+
+
+def basis_of(*columns: np.ndarray) -> np.ndarray:
+    return linalg.orth(np.column_stack(columns), rcond=1e-10)
+
+
+def unexplained(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return values - basis @ (basis.T @ values)
+
+
+def left_over(basis: np.ndarray) -> np.ndarray:
+    """The diagonal of A: one less each sample's leverage."""
+    return 1 - np.square(basis).sum(axis=1)
+
+
+def without_means(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """AMA: the Gram matrix of the residuals."""
+    matrix = unexplained(basis, matrix)
+    matrix -= (matrix @ basis) @ basis.T
+    return matrix
+
+
+def residual_diagonal(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """That of AMA, without forming it."""
+    products = matrix @ basis
+    return np.diagonal(matrix) - np.sum(
+        (2 * products - basis @ (basis.T @ products)) * basis, axis=1
+    )
+
+
+def masked_pairs(subjects: np.ndarray) -> int:
+    sizes = np.unique(subjects, return_counts=True)[1]
+    return int(np.sum(sizes * (sizes + 1) // 2))
+
+
+class Projection:
+    """P_Z: the orthogonal projection on the symmetric M with MZ = 0 that are 0 on masked pairs.
+
+    P_Z(G) = A(G − N)A, where N is 0 off the mask and makes the result 0 on it. Mean effects in Z,
+    the samples' own norms and any dependence within a subject all drop out exactly.
+    """
+
+    def __init__(self, basis: np.ndarray, subjects: np.ndarray) -> None:
+        (n, rank), self.basis = basis.shape, basis
+        self.masked = i, k = np.nonzero(np.triu(subjects[:, None] == subjects))
+        a = self._annihilator()
+        system = a[np.ix_(i, i)] * a[np.ix_(k, k)]
+        system += a[np.ix_(i, k)] * a[np.ix_(k, i)]
+        self.inverse = _pseudo_inverse(system)
+        # Takes V, flattened, to QVᵀ + VQᵀ on the mask. Its transpose takes N's entries to NQ.
+        pairs = np.repeat(np.tile(np.arange(len(i)), 2), rank)
+        entries = (np.r_[k, i][:, None] * rank + np.arange(rank)).ravel()
+        shape = len(i), n * rank
+        self.link = sparse.csr_array((basis[np.r_[i, k]].ravel(), (pairs, entries)), shape=shape)
+
+    def _annihilator(self) -> np.ndarray:
+        return np.eye(len(self.basis)) - self.basis @ self.basis.T
+
+    def correction(self, products: np.ndarray, masked: np.ndarray | float = 0.0) -> np.ndarray:
+        """For a stack of matrices M: the V for which P_Z(M) = M − QVᵀ − VQᵀ off the mask.
+
+        ``products`` stacks their MQ, and ``masked`` their masked entries.
+        """
+
+        def halved(times_basis: np.ndarray) -> np.ndarray:
+            return times_basis - self.basis @ (self.basis.T @ times_basis) / 2
+
+        on_mask = masked - (self.link @ halved(products).reshape(len(products), -1).T).T
+        nuisance = (self.link.T @ (on_mask @ self.inverse).T).T
+        return halved(products - nuisance.reshape(products.shape))
+
+    def __call__(self, matrix: np.ndarray) -> np.ndarray:
+        (correction,) = self.correction((matrix @ self.basis)[None], matrix[self.masked])
+        half = self.basis @ correction.T
+        projected = matrix - half - half.T
+        projected[self.masked] = projected[self.masked[::-1]] = 0
+        return projected
+
+    def retention(self) -> np.ndarray:
+        """r: the share of its variance that each entry keeps; infinite where it gets no weight.
+
+        r_ik = A_ii·A_kk + A_ik² − uᵀC⁺u, with only the diagonal of the system's inverse C⁺.
+        """
+        a, (i, k), weights = self._annihilator(), self.masked, np.diagonal(self.inverse)
+        one, other = a[:, i], a[:, k]
+        half, mixed = (one * one * weights) @ (other * other).T, one * other
+        kept = np.outer(np.diagonal(a), np.diagonal(a)) + a * a
+        kept -= half + half.T + 2 * (mixed * weights) @ mixed.T
+        kept[kept < LEAST_RETAINED] = kept[i, k] = kept[k, i] = np.inf
+        return kept
+
+
+def plain_retention(codes: np.ndarray) -> np.ndarray:
+    """The exact r for independent samples in groups, which makes T equal to Ahmad's τ."""
+    m = np.bincount(codes)[codes].astype(float)
+    kept = np.where(codes[:, None] == codes, (m - 3) / (m - 1), np.outer(1 - 1 / m, 1 - 1 / m))
+    np.fill_diagonal(kept, np.inf)
+    return kept
+
+
+def _pseudo_inverse(system: np.ndarray) -> np.ndarray:
+    """By Cholesky's method, which is many times as fast, unless the system is near singular."""
+    factor, failed = linalg.lapack.dpotrf(system, lower=True)
+    norm = np.abs(system).sum(axis=0).max()
+    if failed or linalg.lapack.dpocon(factor, norm, uplo="L")[0] < 1e-7:
+        values, vectors = linalg.eigh(system, driver="evd")
+        kept = values > 1e-9 * values[-1]
+        return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+    lower = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    return np.tril(lower) + np.tril(lower, -1).T
+
+
+def sensitivity(model: np.ndarray, null: np.ndarray, tested: np.ndarray) -> float:
+    """The share of a change of covariance along ``tested`` that the residuals still show.
+
+    A residual mixes in other samples, so its covariance is their mean with the weights A∘A. With a
+    level for each pair of samples, both get the same mix and nothing is left.
+    """
+    left, centred = left_over(model), unexplained(null, tested)
+    mixed = (2 * left - 1) * tested + np.sum((model @ (model.T * tested @ model)) * model, axis=1)
+    live = left > FITTED
+    return float((centred[live] @ (mixed[live] / left[live]) / (centred @ centred)) ** 2)
+
+
+def anchors(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A few samples, and the weights on them that reproduce any mean in the model."""
+    chosen = np.sort(linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]])
+    return chosen, linalg.solve(basis[chosen].T, basis.T).T
+
+
+def magnification(gram: np.ndarray, basis: np.ndarray) -> float:
+    """The factor by which effects on the mean magnify rounding: their square over the spread's."""
+    left = left_over(basis)
+    residual = residual_diagonal(gram, basis)
+    spread = np.median(np.abs(residual[left > FITTED]))
+    effect = np.max(np.diagonal(gram) - residual / np.maximum(left, FITTED) * (left > FITTED))
+    return float(effect / max(spread, 1e-20 * effect, 1e-320))
+
+
+def residual_order(residual: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """By group, then by the residuals' sizes: an order that owes nothing to the file's."""
+    keys = (np.einsum("ik,ik->i", residual, residual), np.diagonal(residual))
+    # Six digits, so that rounding cannot split a tie.
+    levels = [np.round(np.log(np.maximum(key / (key.max() or 1), 1e-9)), 6) for key in keys]
+    return np.lexsort((*levels, codes))

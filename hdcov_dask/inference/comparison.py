@@ -1,0 +1,109 @@
+"""The methods that take any design, from one Gram matrix and one list of permutations."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from hdcov_dask.errors import DataError
+from hdcov_dask.inference import contrast, shape
+from hdcov_dask.inference.adjustment import (
+    FITTED,
+    Layout,
+    Projection,
+    basis_of,
+    left_over,
+    masked_pairs,
+    plain_retention,
+)
+from hdcov_dask.inference.contrast import Quadratic, Question
+from hdcov_dask.inference.exchange import Exchange
+from hdcov_dask.inference.finding import Finding
+from hdcov_dask.inference.permutation import Trial, calibrate
+
+# The statistics that each method permutes.
+PARTS = {
+    "ahmad": ("distance",),
+    "linear": ("distance",),
+    "shape": ("shape",),
+    "scale": ("scale",),
+    "shape-scale": ("shape", "scale"),
+}
+
+
+def exchange_of(layout: Layout, basis: np.ndarray) -> Exchange:
+    """A sample that the model fits exactly has no residual, and must not take another's place."""
+    return Exchange(np.where(left_over(basis) > FITTED, layout.strata, -1), layout.subjects)
+
+
+class Comparison:
+    """``trial`` is to be permuted, and ``finding`` makes a method's result of its null values.
+
+    ``unit`` is the data's value of one unit of the Gram matrix.
+    """
+
+    def __init__(
+        self,
+        gram: np.ndarray,
+        unit: float,
+        layout: Layout,
+        question: Question,
+        methods: Collection[str],
+        projection: Projection | None = None,
+    ) -> None:
+        wanted = {part for method in methods for part in PARTS[method]}
+        basis = projection.basis if projection else basis_of(layout.nuisance, question.mean)
+        self.unit, self.parts = unit, dict[str, Any]()
+        lengths = shape.squared_lengths(gram, basis) if wanted - {"distance"} else np.empty(0)
+        if wanted - {"scale"}:
+            projection = projection or Projection(basis, layout.subjects)
+            is_plain = layout.is_plain and question.codes is not None
+            retention = plain_retention(question.labels) if is_plain else projection.retention()
+            c = contrast.coefficients(question, layout) * np.isfinite(retention)
+            if not c.any():
+                raise DataError("The design leaves no pair of samples to compare.")
+            if "distance" in wanted:
+                self.parts["distance"] = Quadratic(gram, projection, retention, c)
+            if "shape" in wanted:
+                self.parts["shape"] = shape.shape(gram, lengths, basis, layout.subjects, c)
+        if "scale" in wanted:
+            self.parts["scale"] = shape.Scale(lengths, basis, layout, question)
+        exchange, parts = exchange_of(layout, basis), list(self.parts.values())
+        self.relabellings = exchange.relabellings(question.labels)
+        each = contrast.work(len(gram), basis.shape[1], masked_pairs(layout.subjects))
+        self.trial = Trial(
+            lambda orders: np.column_stack([part(orders) for part in parts]),
+            len(gram),
+            exchange,
+            work=each * max(len(wanted - {"scale"}), 0.01),
+            held_bytes=sum(part.held_bytes for part in parts),
+        )
+
+    def finding(self, method: str, nulls: np.ndarray) -> Finding:
+        names = PARTS[method]
+        observed = np.array([self.parts[name].observed for name in names])
+        null = nulls[:, [list(self.parts).index(name) for name in names]]
+        finding = Finding(np.nan, np.nan)
+        if method == "shape-scale":
+            sums = shape.fisher_sums(observed, null)
+            calibrate(finding, sums[0], sums[1:], self.relabellings).statistic = sums[0]
+            each = [self.finding(name, nulls) for name in names]
+            finding.details["component"] = ("component", list(names))
+            finding.details["statistic"] = ("component", [one.statistic for one in each])
+            finding.details["pvalue"] = ("component", [one.pvalue for one in each])
+        else:
+            calibrate(finding, observed[0], null[:, 0], self.relabellings)
+            finding.statistic = (
+                observed[0] if method == "scale" else finding.details["permutation_z"]
+            )
+        if "scale" in names:
+            ratios = np.exp(self.parts["scale"].log_ratios)
+            finding.details["relative_scale"] = ("group", ratios)
+            finding.estimate = float(ratios[1]) if method == "scale" and len(ratios) == 2 else None
+        else:
+            finding.estimate = float(observed[0]) * (
+                1 if method == "shape" else self.unit * self.unit
+            )
+        return finding

@@ -1,0 +1,89 @@
+"""Shape and scale: a covariance's pattern apart from its overall spread.
+
+Under heavy tails a few large samples drown ‖Σ₁ − Σ₂‖². Shape is T on samples of equal length, and
+scale compares the lengths.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from hdcov_dask.errors import DataError
+from hdcov_dask.inference.adjustment import (
+    FITTED,
+    Layout,
+    Projection,
+    basis_of,
+    left_over,
+    residual_diagonal,
+    unexplained,
+)
+from hdcov_dask.inference.contrast import Quadratic, Question
+
+
+def squared_lengths(gram: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """v: each sample's squared distance from its mean, fitted by reweighted least squares.
+
+    A sample that the model fits exactly gets the median.
+    """
+    lengths, live = np.ones(len(gram)), left_over(basis) > FITTED
+    for _ in range(3):
+        shrink = lengths**-0.5
+        weighted = basis_of(basis * shrink[:, None])
+        residual = residual_diagonal(gram * np.outer(shrink, shrink), weighted)
+        lengths[live] *= residual[live] / np.maximum(left_over(weighted)[live], FITTED)
+        typical = np.median(lengths[live])
+        if not typical > 1e-12 * lengths[live].max():
+            raise DataError("Most samples equal their fitted mean, so they have no direction.")
+        lengths = np.where(live, np.maximum(lengths, 1e-6 * typical), typical)
+    return lengths
+
+
+def shape(
+    gram: np.ndarray, lengths: np.ndarray, basis: np.ndarray, subjects: np.ndarray, c: np.ndarray
+) -> Quadratic:
+    """T on DGD and DZ, with D = diag(v^−½)."""
+    shrink = lengths**-0.5
+    projection = Projection(basis_of(basis * shrink[:, None]), subjects)
+    return Quadratic(gram * np.outer(shrink, shrink), projection, projection.retention(), c)
+
+
+class Scale:
+    """The F ratio for the groups in a regression of log v, and its null values by order.
+
+    The null permutes the residuals without the groups. ``log_ratios`` sets each group's spread
+    against the first one's.
+    """
+
+    held_bytes = 0
+
+    def __init__(
+        self, lengths: np.ndarray, basis: np.ndarray, layout: Layout, question: Question
+    ) -> None:
+        left = left_over(basis)
+        fitted = np.arange(len(left))[:, None] == np.flatnonzero(left <= FITTED)
+        # Leverage biases a sample's length, and a continuous covariate ties it to the groups.
+        self.null = basis_of(layout.nuisance, fitted, *[left] * layout.is_continuous)
+        groups = unexplained(self.null, question.mean[:, 1:])
+        if linalg.svdvals(groups)[-1] < 1e-6:
+            raise DataError("The groups differ in nothing but leverage, so scale cannot be tested.")
+        self.tested, self.residuals = basis_of(groups), unexplained(self.null, np.log(lengths))
+        self.log_ratios = np.r_[0, linalg.lstsq(groups, self.residuals)[0]]
+        self.observed = float(self(np.arange(len(left))[None])[0])
+
+    def __call__(self, orders: np.ndarray) -> np.ndarray:
+        residuals, (n, freedom) = (
+            unexplained(self.null, self.residuals[orders].T),
+            self.tested.shape,
+        )
+        between = np.square(self.tested.T @ residuals).sum(axis=0)
+        within = np.maximum(np.square(residuals).sum(axis=0) - between, 1e-20)
+        return between / freedom / (within / (n - freedom - self.null.shape[1]))
+
+
+def fisher_sums(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """−2Σ log p of the observed row and then of each null row, each ranked among them all."""
+    values = np.vstack([observed, null])
+    as_large = [len(one) - np.searchsorted(np.sort(one), one) for one in values.T]
+    return -2 * np.log(np.array(as_large) / len(values)).sum(axis=0)

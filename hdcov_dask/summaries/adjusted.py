@@ -1,0 +1,57 @@
+"""The sums and diagnostics of samples under a design."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdcov_dask.data.design import Design
+from hdcov_dask.inference import adjustment, diagnostics
+from hdcov_dask.inference.adjustment import FITTED, Layout, Projection
+from hdcov_dask.inference.centring import normalised
+from hdcov_dask.inference.traces import Traces
+from hdcov_dask.jobs.preparing import check_variance
+from hdcov_dask.summaries.gram import Gram
+from hdcov_dask.summaries.sums import Sums
+
+
+def layout_of(design: Design) -> Layout:
+    n, by_role = len(design.kept), {term.role: term.values for term in design.terms}
+    strata, subjects = (
+        by_role.get("strata", np.zeros(n, int)),
+        by_role.get("subjects", np.arange(n)),
+    )
+    # A numeric covariate has over ten values, or it would have been read as levels.
+    return Layout(design.nuisance(), strata, subjects, any(t.levels is None for t in design.terms))
+
+
+def of_design(
+    found: Gram, unit: float, design: Design, basis: np.ndarray
+) -> tuple[Sums, Projection]:
+    """``Sums.matrix`` is that of the residuals from ``basis``, and the projection is in its order.
+
+    The traces and diagnostics are those that independent samples about one mean would show.
+    """
+    codes = np.zeros(len(basis), int) if design.groups is None else design.groups.codes
+    residual = adjustment.without_means(found.matrix, basis)
+    order = adjustment.residual_order(residual, codes)
+    flat = np.bincount(codes, np.diagonal(residual)) <= 1e-14 * np.trace(found.matrix)
+    check_variance(flat, design.names)
+    residual, scale = normalised(residual, order)
+    projection = Projection(basis[order], layout_of(design).subjects[order])
+    left, adjusted = adjustment.left_over(basis)[order], projection(residual)
+    adjusted /= np.sqrt(projection.retention())
+    norms = np.diagonal(residual)[left > FITTED] / left[left > FITTED]
+    np.fill_diagonal(adjusted, np.median(norms))
+    adjusted[left > FITTED, left > FITTED] = norms
+    traces, ids = Traces.of_matrix(adjusted, np.bincount(codes)), found.samples.index
+    checks = diagnostics.of_spread(adjusted, traces, ids[order], found.n_features)
+    checks.duplicates = diagnostics.duplicates(found.matrix, ids, layout_of(design).subjects)
+    checks.largest_feature = found.largest_feature[0]
+    checks.largest_feature_share = _least_share(found, np.trace(residual) * scale)
+    return Sums(found, traces, checks, unit * scale, residual, order), projection
+
+
+def _least_share(found: Gram, residual_trace: float) -> float:
+    """The widest feature's share of the residuals, if all that the model explains was in it."""
+    total = np.trace(found.matrix) - found.matrix.sum() / len(found.matrix)
+    return float(np.maximum(1 - (1 - found.largest_feature[1]) * total / residual_trace, 0))
