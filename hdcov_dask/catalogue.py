@@ -155,6 +155,12 @@ def _integers(given: str | list[str]) -> list[int]:
         raise ValueError("whole numbers with commas") from None
 
 
+def _one(given: list[str]) -> str:
+    if len(set(given)) > 1:
+        raise ValueError("one column")
+    return given[0]
+
+
 def _labels(given: list[str]) -> list[str]:
     """Repeating the flag is how to give one that holds a comma."""
     return words(given) if len(given) == 1 else given
@@ -221,19 +227,21 @@ DESIGN = (
     ),
     Option(
         "strata",
-        str | None,
+        _SEVERAL,
         None,
         "A column whose levels may differ in covariance too.",
         "COLUMN",
-        role="column",
+        _one,
+        "column",
     ),
     Option(
         "subjects",
-        str | None,
+        _SEVERAL,
         None,
         "The column that says whose each sample is.",
         "COLUMN",
-        role="column",
+        _one,
+        "column",
     ),
     DROP_UNLABELLED,
 )

@@ -46,6 +46,9 @@ def holds(samples: pd.DataFrame, key: str, value: Any) -> tuple[np.ndarray, str]
     name, sign = split_key(key, samples.columns)
     wanted = list(value) if pd.api.types.is_list_like(value) else [value]
     column = labels.column(samples, name)
+    if column.dtype.kind == "f" and column.dtype.itemsize < 8:
+        # 0.3, not 0.30000001192
+        column = column.astype(str).astype(float)
     role = f"column {shorten(column.name)}"
     present = labels.label_text(column).notna().to_numpy()
     if sign in _ORDERS:

@@ -51,7 +51,29 @@ def per_sample(values: Any, samples: pd.DataFrame, role: str, hint: str = "") ->
     if names := column_names(values, role, len(samples)):
         columns = [labels.column(samples, name, hint) for name in names]
         return pd.DataFrame({column.name: column.array for column in columns}, samples.index)
+    if parts := _parts(values, role, len(samples)):
+        return pd.concat([_part(one, name, samples, hint) for name, one in parts], axis=1)
     return labels.align(values, samples, role)
+
+
+def _parts(values: Any, role: str, n: int) -> list[tuple[str, Any]]:
+    """Covariates that come one by one: in a dict, or as a list of names and whole columns."""
+    if role != "covariates":
+        return []
+    if isinstance(values, dict) and any(map(np.ndim, values.values())):
+        return [(str(name), one) for name, one in values.items()]
+    if not isinstance(values, list | tuple) or len(values) == n:
+        return []
+    are_columns = all(isinstance(one, str) or np.ndim(one) == 1 for one in values)
+    mixed = are_columns and any(hasattr(one, "shape") for one in values)
+    return [(f"{role}[{at}]", one) for at, one in enumerate(values)] if mixed else []
+
+
+def _part(one: Any, name: str, samples: pd.DataFrame, hint: str) -> pd.DataFrame:
+    if isinstance(one, str):
+        return labels.column(samples, one, hint).to_frame()
+    # A Series of squares has the name of the column that it came from.
+    return labels.align(one.rename(None) if isinstance(one, pd.Series) else one, samples, name)
 
 
 def _crossed(table: pd.DataFrame) -> pd.Series:
@@ -116,7 +138,7 @@ class Response:
 
 def _response(table: pd.DataFrame) -> Response:
     table, role = table.infer_objects(), _role(table)
-    columns = [table.iloc[:, position] for position in range(table.shape[1])]
+    columns = [labels.with_dates(table.iloc[:, position]) for position in range(table.shape[1])]
     numeric = [column.dtype.kind in "iufMm" for column in columns]
     if not any(numeric):
         text = _crossed(table)
@@ -221,5 +243,10 @@ def resolve(
     )
     groups = _groups(text.iloc[kept], role, names) if "groups" in tables else None
     response = None if groups else _response(main.iloc[kept])
+    if response and response.levels and labels.as_dates(main.iloc[kept, 0]) is not None:
+        notes.append(
+            f"The dates in {role} were read as unordered levels. For a change over time, give them "
+            "as numbers or as datetime64."
+        )
     used = tuple(str(name) for table in tables.values() for name in table.columns)
     return Design(groups, response, terms, kept, used, (*describe(terms), *notes))

@@ -164,6 +164,23 @@ def is_missing(column: pd.Series) -> np.ndarray:
     return (column if numeric else label_text(column)).isna().to_numpy()
 
 
+def as_dates(column: pd.Series) -> pd.Series | None:
+    """A column of text or ``date`` objects as times, if all are ISO dates."""
+    if column.dtype.kind in "biufMm":
+        return None
+    text = label_text(column)
+    if not text.dropna().astype(str).str.match(r"\d{4}-\d\d-\d\d").all():
+        return None
+    times = pd.to_datetime(text, errors="coerce", format="ISO8601", utc=True)
+    return times if times.count() == text.count() > 0 else None
+
+
+def with_dates(column: pd.Series) -> pd.Series:
+    """Dates that many samples share are batches, and stay levels. Others are times."""
+    times = as_dates(column) if 3 * column.nunique() > len(column) else None
+    return column if times is None else times
+
+
 def as_numbers(column: pd.Series, what: str) -> np.ndarray:
     """A numeric column's values; times as days since the first."""
     if column.dtype.kind in "Mm":

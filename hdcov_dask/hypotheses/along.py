@@ -21,6 +21,7 @@ from hdcov_dask.inference.adjustment import (
 from hdcov_dask.inference.centring import canonical_order, normalised
 from hdcov_dask.inference.comparison import Comparison
 from hdcov_dask.inference.contrast import Question
+from hdcov_dask.inference.diagnostics import duplicates
 from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling, Trial
 from hdcov_dask.jobs.preparing import check_variance
@@ -110,6 +111,10 @@ class Along:
         def finish(nulls: list[np.ndarray]) -> tuple[Finding, Sums]:
             finding, sums = pending.finish(nulls)
             finding.notes[:0] = notes
+            if self.design.terms:
+                # The slices' matrix is no Gram matrix, so its distances mean nothing.
+                samples = self.given.matrix, self.given.samples.index, self.layout.subjects
+                sums.diagnostics.duplicates = duplicates(*samples)
             return finding, sums
 
         return Pending(pending.trials, finish)

@@ -9,17 +9,23 @@ import numpy as np
 from hdcov_dask.data.design import MIN_GROUP, Design
 from hdcov_dask.engine.budget import client_memory
 from hdcov_dask.errors import DataError, count, listing, shorten
-from hdcov_dask.inference.adjustment import basis_of, masked_pairs, sensitivity, unexplained
+from hdcov_dask.inference.adjustment import (
+    FITTED,
+    basis_of,
+    left_over,
+    masked_pairs,
+    sensitivity,
+    unexplained,
+)
 from hdcov_dask.inference.comparison import exchange_of
 from hdcov_dask.inference.contrast import Question
+from hdcov_dask.inference.exchange import LEAST_RELABELLINGS
 from hdcov_dask.summaries.adjusted import layout_of
 from hdcov_dask.summaries.gram import require_matrix
 
 COPIES = 14
 # What two groups of four leave without a design.
 _LEAST_FREEDOM = 2 * MIN_GROUP - 2
-# Swapping two groups changes nothing, so with fewer no p-value could reach 0.05.
-_LEAST_RELABELLINGS = 40
 # The system that masks them is dense, and takes about a minute at this size.
 _MOST_MASKED = 12_000
 _LEAST_SENSITIVITY = 0.02
@@ -45,12 +51,13 @@ def check(design: Design) -> None:
         culprits = alone or [term for term in design.terms if term.role != "subjects"]
         names = listing([term.name for term in culprits]) + " together" * (not alone)
         raise DataError(fault.replace("{columns}", names))
-    relabellings = exchange_of(layout, model).relabellings(question.labels)
-    if relabellings < _LEAST_RELABELLINGS:
+    _check_unfitted(design, left_over(model) > FITTED)
+    _, relabellings, _ = exchange_of(layout, model, question)
+    if relabellings < LEAST_RELABELLINGS:
         limits = [term.name for term in design.terms if term.role != "covariates"]
         raise DataError(
             f"Too few permutations: {listing(limits) or 'the design'} allows "
-            f"{count(int(relabellings), 'distinct relabelling')}, and {_LEAST_RELABELLINGS} are "
+            f"{count(int(relabellings), 'distinct relabelling')}, and {LEAST_RELABELLINGS} are "
             "needed. Samples move only within a stratum, and subjects only onto subjects with as "
             "many samples."
         )
@@ -63,6 +70,15 @@ def question_of(design: Design) -> Question:
     assert design.response is not None
     values = design.response.values - design.response.values.mean(axis=0)
     return Question(values / np.abs(values).max(axis=0), response=design.response.values)
+
+
+def _check_unfitted(design: Design, has_residual: np.ndarray) -> None:
+    for code, name in enumerate(design.names):
+        if (found := int(np.sum(has_residual[design.codes == code]))) < MIN_GROUP:
+            raise DataError(
+                f"The design fits all but {count(found, 'sample')} of group {shorten(name)} "
+                f"exactly, and a group needs {MIN_GROUP}. A level with one sample has that effect."
+            )
 
 
 def _check_subjects(design: Design, subjects: np.ndarray) -> None:

@@ -70,10 +70,14 @@ def _with_tables(
         return data, {
             role: per_sample(one, data.samples, role, hint) for role, one in roles.items()
         }
-    data = open_data(
-        data, labels=[name for role, one in roles.items() for name in column_names(one, role)]
-    )
+    named = [name for role, one in roles.items() for name in column_names(one, role)]
+    listed = roles.get("covariates")
+    listed = list(listed.values()) if isinstance(listed, dict) else listed
+    mixed = listed if isinstance(listed, list | tuple) and any(map(np.ndim, listed)) else ()
+    data = open_data(data, labels=named + [one for one in mixed if isinstance(one, str)])
     tables = {role: per_sample(values, data.samples, role) for role, values in roles.items()}
+    for one in (one for one in mixed if isinstance(one, pd.Series)):
+        data = _without_copy_of(data, str(one.name), labels.align(one, data.samples, "").iloc[:, 0])
     for role, table in tables.items():
         for name, column in (
             table.items() if isinstance(roles[role], pd.Series | pd.DataFrame) else ()

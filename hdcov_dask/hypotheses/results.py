@@ -11,7 +11,9 @@ import xarray as xr
 from hdcov_dask.catalogue import Hypothesis
 from hdcov_dask.data.design import Design
 from hdcov_dask.data.matrix import Data
+from hdcov_dask.errors import count
 from hdcov_dask.inference import advice
+from hdcov_dask.inference.adjustment import FITTED, basis_of, left_over
 from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling
 from hdcov_dask.result import Outcome, Result, Results, plain
@@ -96,6 +98,15 @@ def design_details(design: Design) -> dict[str, Any]:
     return table if design.terms else {}
 
 
+def _fitted_exactly(design: Design) -> list[str]:
+    if not design.terms:
+        return []
+    fitted = int(np.sum(left_over(basis_of(design.mean_model(len(design.kept)))) <= FITTED))
+    return [
+        f"The design fits {count(fitted, 'sample')} exactly, which the test cannot use."
+    ] * bool(fitted)
+
+
 def group_results(
     hypothesis: Hypothesis,
     findings: Mapping[str, Finding],
@@ -107,6 +118,7 @@ def group_results(
     warnings, found = design_warnings(hypothesis, sums.data, design), []
     for name, finding in findings.items():
         finding.details |= group_details(design.names, sums) | design_details(design)
+        finding.notes += _fitted_exactly(design)
         own = {**used, **permutations_used(finding, resampling)}
         found.append(make_result(hypothesis, name, finding, sums, own, warnings))
     return found

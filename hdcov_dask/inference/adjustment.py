@@ -118,6 +118,15 @@ class Projection:
         projected[self.masked] = projected[self.masked[::-1]] = 0
         return projected
 
+    def as_independent(self, matrix: np.ndarray) -> np.ndarray:
+        """G less N's entries between a subject's samples: on average, that of independent ones."""
+        i, k = self.masked
+        shared = (without_means(matrix, self.basis)[i, k] @ self.inverse) * (i != k)
+        matrix = matrix.copy()
+        matrix[i, k] -= shared
+        matrix[k, i] -= shared
+        return matrix
+
     def retention(self) -> np.ndarray:
         """r: the share of its variance that each entry keeps; infinite where it gets no weight.
 
@@ -130,6 +139,18 @@ class Projection:
         kept -= half + half.T + 2 * (mixed * weights) @ mixed.T
         kept[kept < LEAST_RETAINED] = kept[i, k] = kept[k, i] = np.inf
         return kept
+
+
+def dependence_biases_lengths(basis: np.ndarray, subjects: np.ndarray) -> bool:
+    """Whether a fitted mean takes up more of what some subjects' samples share than of others'.
+
+    It does in the group with fewer subjects. The bias stays as p grows, while the noise falls.
+    """
+    codes, left = np.unique(subjects, return_inverse=True)[1], left_over(basis)
+    if codes.max() + 1 == len(codes):
+        return False
+    summed = np.square(unexplained(basis, np.eye(codes.max() + 1)[codes])).sum(axis=1)
+    return bool(np.ptp(summed[left > FITTED] / left[left > FITTED]) > 1e-9)
 
 
 def plain_retention(codes: np.ndarray) -> np.ndarray:

@@ -14,12 +14,13 @@ from hdcov_dask.inference.adjustment import (
     Layout,
     Projection,
     basis_of,
+    dependence_biases_lengths,
     left_over,
     masked_pairs,
     plain_retention,
 )
 from hdcov_dask.inference.contrast import Quadratic, Question
-from hdcov_dask.inference.exchange import Exchange
+from hdcov_dask.inference.exchange import LEAST_RELABELLINGS, Exchange
 from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Trial, calibrate
 
@@ -33,9 +34,22 @@ PARTS = {
 }
 
 
-def exchange_of(layout: Layout, basis: np.ndarray) -> Exchange:
-    """A sample that the model fits exactly has no residual, and must not take another's place."""
-    return Exchange(np.where(left_over(basis) > FITTED, layout.strata, -1), layout.subjects)
+def exchange_of(
+    layout: Layout, basis: np.ndarray, question: Question
+) -> tuple[Exchange, float, list[str]]:
+    """The permutations, how many relabellings they make, and a note on what they assume."""
+    # A sample that the model fits exactly has no residual, and must not take another's place.
+    strata, labels = np.where(left_over(basis) > FITTED, layout.strata, -1), question.labels
+    careful = Exchange(strata, layout.subjects, labels, ordered=question.codes is None)
+    if (relabellings := careful.relabellings(labels)) >= LEAST_RELABELLINGS:
+        return careful, relabellings, []
+    free = Exchange(strata, layout.subjects)
+    note = (
+        "The design allows few relabellings, so each subject's samples were shuffled freely. If "
+        "some of them are closer than others, as repeats or neighbouring visits are, the p-value "
+        "is too small."
+    )
+    return free, free.relabellings(labels), [note]
 
 
 class Comparison:
@@ -69,9 +83,12 @@ class Comparison:
             if "shape" in wanted:
                 self.parts["shape"] = shape.shape(gram, lengths, basis, layout.subjects, c)
         if "scale" in wanted:
+            if dependence_biases_lengths(basis, layout.subjects):
+                alone = (projection or Projection(basis, layout.subjects)).as_independent(gram)
+                lengths = shape.squared_lengths(alone, basis, least=lengths / 4)
             self.parts["scale"] = shape.Scale(lengths, basis, layout, question)
-        exchange, parts = exchange_of(layout, basis), list(self.parts.values())
-        self.relabellings = exchange.relabellings(question.labels)
+        exchange, self.relabellings, self.notes = exchange_of(layout, basis, question)
+        parts = list(self.parts.values())
         each = contrast.work(len(gram), basis.shape[1], masked_pairs(layout.subjects))
         self.trial = Trial(
             lambda orders: np.column_stack([part(orders) for part in parts]),
@@ -86,6 +103,7 @@ class Comparison:
         observed = np.array([self.parts[name].observed for name in names])
         null = nulls[:, [list(self.parts).index(name) for name in names]]
         finding = Finding(np.nan, np.nan)
+        finding.notes += self.notes
         if method == "shape-scale":
             sums = shape.fisher_sums(observed, null)
             calibrate(finding, sums[0], sums[1:], self.relabellings).statistic = sums[0]

@@ -22,7 +22,9 @@ from hdcov_dask.inference.adjustment import (
 from hdcov_dask.inference.contrast import Quadratic, Question
 
 
-def squared_lengths(gram: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def squared_lengths(
+    gram: np.ndarray, basis: np.ndarray, least: np.ndarray | float = 0.0
+) -> np.ndarray:
     """v: each sample's squared distance from its mean, fitted by reweighted least squares.
 
     A sample that the model fits exactly gets the median.
@@ -33,6 +35,7 @@ def squared_lengths(gram: np.ndarray, basis: np.ndarray) -> np.ndarray:
         weighted = basis_of(basis * shrink[:, None])
         residual = residual_diagonal(gram * np.outer(shrink, shrink), weighted)
         lengths[live] *= residual[live] / np.maximum(left_over(weighted)[live], FITTED)
+        lengths = np.maximum(lengths, least)
         typical = np.median(lengths[live])
         if not typical > 1e-12 * lengths[live].max():
             raise DataError("Most samples equal their fitted mean, so they have no direction.")

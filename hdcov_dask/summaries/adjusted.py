@@ -40,7 +40,11 @@ def of_design(
     projection = Projection(basis[order], layout_of(design).subjects[order])
     left, adjusted = adjustment.left_over(basis)[order], projection(residual)
     adjusted /= np.sqrt(projection.retention())
-    norms = np.diagonal(residual)[left > FITTED] / left[left > FITTED]
+    own = np.diagonal(residual)
+    if len(projection.inverse) > len(own):
+        alone = adjustment.residual_diagonal(projection.as_independent(residual), projection.basis)
+        own = np.maximum(alone, own / 4)
+    norms = own[left > FITTED] / left[left > FITTED]
     np.fill_diagonal(adjusted, np.median(norms))
     adjusted[left > FITTED, left > FITTED] = norms
     traces, ids = Traces.of_matrix(adjusted, np.bincount(codes)), found.samples.index

@@ -91,6 +91,25 @@ def subjects(rng: Any, noise: Noise, power: bool, paired: bool = False) -> Any:
     return x, {"group": group, "subject": subject}
 
 
+def repeats(rng: Any, noise: Noise, power: bool) -> Any:
+    """Before and after in 15 subjects, each measured twice."""
+    tube, group = np.arange(N) // 2, np.arange(N) // 2 % 2 == 1
+    x = noise(rng, np.r_[group, group[::2], np.zeros(N // 4, bool)] & power)
+    return x[:N] / 2 + x[N + tube] + x[N + N // 2 + tube // 2], {
+        "group": group,
+        "subject": tube // 2,
+    }
+
+
+def visits(rng: Any, noise: Noise, power: bool) -> Any:
+    """Ten subjects drift over six visits, with a correlation of 0.8 between neighbours."""
+    y = np.arange(N) % 6
+    x = noise(rng, (y >= 3) & power)
+    for at in np.flatnonzero(y):
+        x[at] = 0.8 * x[at - 1] + 0.6 * x[at]
+    return x, {"y": y.astype(float), "subject": np.arange(N) // 6}
+
+
 def _leukaemia(folder: Path, rng: Any, _: Noise, power: bool) -> Any:
     values, samples = _real(folder, "all_leukaemia")
     is_t = (samples["lineage"] == "T").to_numpy()
@@ -235,7 +254,24 @@ def study(runs: int, folder: Path | None) -> Iterator[Cell]:
     chosen += [
         ("Designs: groups", name, one, noises["t3"], tests) for name, (one, tests) in more.items()
     ]
-    wider = partial(_wider, noises["normal"])
+    by_subject, normal = {"subjects": "subject"}, noises["normal"]
+    chosen += [
+        (
+            "Designs: groups",
+            "pairs, each measured twice; normal",
+            repeats,
+            normal,
+            _groups(**by_subject),
+        ),
+        (
+            "Designs: response",
+            "six visits; normal",
+            visits,
+            normal,
+            _constancy("linear", **by_subject),
+        ),
+    ]
+    wider = partial(_wider, normal)
     chosen.append(
         (
             "Designs: groups",
@@ -247,7 +283,7 @@ def study(runs: int, folder: Path | None) -> Iterator[Cell]:
     )
     for table, name, model, noise, tests in chosen:
         yield Cell(table, name, partial(_draw, model, noise, False), tests, runs)
-        yield Cell(f"{table} power", name, partial(_draw, model, noise, True), tests, runs // 2)
+        yield Cell(f"{table} power", name, partial(_draw, model, noise, True), tests, runs // 4)
 
     def once(data: hd.Data, seed: int) -> Iterator[Any]:
         yield hd.homogeneity_test(data, "group", n_resamples=1)

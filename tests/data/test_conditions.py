@@ -46,3 +46,9 @@ def test_conditions(condition, kept):
 def test_conditions_that_mean_nothing(condition, message):
     with pytest.raises(hd.DataError, match=message):
         DATA.where(condition)
+
+
+def test_single_precision_labels_are_compared_as_they_are_written():
+    data = hd.simulate.groups([4], 5).with_labels(dose=np.float32([0.1, 0.2, 0.3, 0.7]))
+    kept = [data.where(one).shape[0] for one in ("dose>0.3", "dose>=0.7", "dose<=0.1", "dose=0.3")]
+    assert kept == [1, 1, 1, 1]

@@ -261,3 +261,42 @@ def test_ties_get_a_note_where_they_matter(reference_data):
     assert (
         len({hd.constancy_test(gram, "Ro1", method="linear", rng=s).estimate for s in (0, 2)}) == 1
     )
+
+
+def test_scale_is_unbiased_when_a_group_has_fewer_subjects(rng):
+    subject = np.repeat(np.arange(24), 3)
+    x = rng.standard_normal((24, 20_000))[subject] + rng.standard_normal((72, 20_000))
+    result = hd.homogeneity_test(x, subject >= 5, subjects=subject, method="scale")
+    # The bias would be 6%. The standard error is 0.4%.
+    assert result.estimate == pytest.approx(1, abs=0.015)
+    np.testing.assert_allclose(result.details["trace"], 40_000, rtol=0.015)
+
+
+def test_covariates_come_as_names_and_columns_alike(rng):
+    x, groups, age = rng.standard_normal((40, 30)), np.arange(40) % 2, rng.uniform(20, 70, 40)
+    frame = pd.DataFrame(x).add_prefix("g").assign(age=age)
+    expected = hd.homogeneity_test(x, groups, covariates=np.c_[age, age**2]).estimate
+    for given in (["age", age**2], [frame["age"], frame["age"] ** 2], {"a": "age", "b": age**2}):
+        assert hd.homogeneity_test(frame, groups, covariates=given).estimate == pytest.approx(
+            expected
+        )
+
+
+def test_dates_in_text_are_times_unless_many_share_one(rng):
+    x, groups, days = rng.standard_normal((48, 30)), np.arange(48) % 2, rng.permutation(48) ** 2
+
+    def dates(days):
+        return (np.datetime64("2020-01-01") + days).astype(str)
+
+    expected = hd.homogeneity_test(x, groups, covariates=days).estimate
+    dated = hd.open_data(x).with_labels(day=dates(days), lot=dates(np.arange(48) // 8))
+    assert hd.homogeneity_test(dated, groups, covariates="day").estimate == pytest.approx(expected)
+    assert "unordered levels" in str(hd.constancy_test(dated, "lot").notes)
+
+
+def test_samples_that_are_fitted_exactly_do_not_count(rng):
+    x, groups = rng.standard_normal((60, 30)), np.arange(60) >= 30
+    with pytest.raises(hd.DataError, match="all but 2 samples of group 'False'"):
+        hd.homogeneity_test(x, groups, covariates=np.minimum(np.arange(60), 28).astype(str))
+    result = hd.homogeneity_test(x, groups, covariates=np.minimum(np.arange(60), 3))
+    assert "fits 3 samples exactly" in str(result.notes)

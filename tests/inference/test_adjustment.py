@@ -107,6 +107,8 @@ def test_t_shape_and_scale_equal_their_definitions(case, subjects):
     expected = literal_t(gram, GROUPS, null, model, subjects, v**-0.5)
     assert table["shape"].estimate == pytest.approx(expected)
 
+    if len(set(subjects)) < N:
+        return
     leverage = np.diag(model @ np.linalg.pinv(model))
     sums = [
         np.sum((np.log(v) - z @ np.linalg.lstsq(z, np.log(v))[0]) ** 2)
@@ -191,3 +193,17 @@ def test_the_chosen_degree_follows_the_rule(rng, degree):
 
     expected = next(d for d in range(3, 15) if not raises(d))
     assert trend.choose_degree(gram, y[:, None], q[:, :1], np.arange(n)) == expected >= degree
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_repeats_move_together_and_visits_keep_their_order(rng, ordered):
+    subjects = np.arange(8) // 4
+    labels = np.array([2, 0, 1, 3, 0, 1, 2, 3] if ordered else [0, 1, 0, 1, 1, 1, 0, 0])
+    apart = np.where(subjects[:, None] == subjects, np.abs(labels[:, None] - labels), -1)
+    orders = np.array(list(permutations(range(8))))
+    allowed = orders[(apart[orders[:, :, None], orders[:, None]] == apart).all(axis=(1, 2))]
+    exchange = Exchange(np.zeros(8, int), subjects, labels, ordered)
+    drawn, counts = np.unique(exchange.draw(rng, 50 * len(allowed)), axis=0, return_counts=True)
+    assert drawn.tolist() == allowed.tolist()
+    assert stats.chisquare(counts).pvalue > 1e-4
+    assert exchange.relabellings(labels) == len(np.unique(labels[allowed], axis=0))
