@@ -19,7 +19,7 @@ from hdcov_dask.engine.backends import Cluster
 from hdcov_dask.engine.checkpoint import Checkpoint
 from hdcov_dask.formats.arrays import zarr_array
 from tests.engine.faulty import CALLS, GROUPS, Watched, X, after_each_save
-from tests.servers import GUARD, wait_until
+from tests.servers import GUARD, cluster, wait_until
 
 
 def calm_run(name, folder):
@@ -61,9 +61,11 @@ def test_a_killed_client_resumes_on_other_workers(client, tmp_path, monkeypatch,
     assert 0 < source.reads == calm.reads - reads_saved[fatal]
 
 
-def test_a_worker_that_keeps_dying_points_to_memory(client, tmp_path):
+def test_a_worker_that_keeps_dying_points_to_memory(tmp_path):
     source = Watched(tmp_path, fatal=0, always=True)
-    with pytest.raises(hd.ClusterError, match="lack of memory"):
+    # A cluster of its own: a nanny gives up on a worker that dies while it is starting.
+    own = cluster(scheduler_kwargs={"allowed_failures": 1})
+    with own as client, pytest.raises(hd.ClusterError, match="lack of memory"):
         hd.gram(source.data(), client=client)
 
 
@@ -87,11 +89,9 @@ def test_an_interrupt_cancels_the_tasks_and_leaves_the_cluster_usable(client, tm
     assert source.reads < reads / 2
 
 
-def test_workers_join_and_leave(client, tmp_path):
+def test_workers_join_and_leave(tmp_path):
     expected, _ = calm_run("gram", tmp_path)
     source = Watched(tmp_path / "run", gates=[10, 100])
-
-    wait_until(lambda: len(client.nthreads()) == 2)
 
     def rescale():
         for reads, workers in [(10, 1), (100, 2)]:
@@ -100,10 +100,11 @@ def test_workers_join_and_leave(client, tmp_path):
             wait_until(lambda workers=workers: len(client.nthreads()) == workers)
             source.open(reads)
 
-    thread = threading.Thread(target=rescale)
-    thread.start()
-    assert CALLS["gram"](source.data(), client=client).to_dict() == expected
-    thread.join()
+    with cluster() as client:
+        thread = threading.Thread(target=rescale)
+        thread.start()
+        assert CALLS["gram"](source.data(), client=client).to_dict() == expected
+        thread.join()
 
 
 def test_the_scheduler_holds_a_bounded_number_of_tasks(client, monkeypatch):
