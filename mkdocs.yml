@@ -11,6 +11,7 @@ nav:
   - results.md
   - scaling.md
   - cohorts.md
+  - limits.md
   - validation.md
   - departures.md
   - performance.md

@@ -10,7 +10,7 @@ from zarr.storage import FsspecStore, LocalStore
 from hdcov_dask.storage import locks
 from hdcov_dask.storage.location import Location
 
-WRITES = [(Location, "write"), (Location, "remove")]
+WRITES = [(Location, "write"), (Location, "remove"), (Location, "remove_files")]
 WRITES += [(store, name) for store in (LocalStore, FsspecStore) for name in ("set", "delete")]
 
 

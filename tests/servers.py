@@ -140,3 +140,46 @@ class _Forward(BaseHTTPRequestHandler):
 
     def log_message(self, *_):
         pass
+
+
+@contextmanager
+def answering(answer):
+    """``answer(method, path, headers, body)`` gives a status, headers and a body."""
+
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
+
+        def reply(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length") or 0))
+            asked = {k.lower(): v for k, v in self.headers.items() if k.lower() != "expect"}
+            status, headers, content = answer(self.command, self.path, asked, body)
+            self.send_response_only(status)
+            for pair in ({"content-length": len(content)} | headers).items():
+                self.send_header(*pair)
+            self.end_headers()
+            self.wfile.write(content * (self.command != "HEAD"))
+
+        do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = reply
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.handle_error, server.block_on_close = lambda *_: None, False
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+def forward(endpoint, method, path, headers, body):
+    upstream = http.client.HTTPConnection(endpoint.removeprefix("http://"))
+    upstream.request(method, path, body, headers)
+    answer, hops = upstream.getresponse(), ("connection", "transfer-encoding")
+    kept = {k.lower(): v for k, v in answer.getheaders() if k.lower() not in hops}
+    return answer.status, kept, answer.read()
+
+
+def refusal(status, code):
+    return status, {}, f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()

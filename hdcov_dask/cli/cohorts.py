@@ -8,12 +8,15 @@ import typer
 
 from hdcov_dask.cli.app import ALARM, FAILED, command, show
 from hdcov_dask.cli.options import Json, Quiet, Report, Storage, flag, progress, text
+from hdcov_dask.errors import DataError
 
 
 @command("run weekly.toml --report weekly.html")
 def run(
     analysis: Annotated[str, typer.Argument(metavar="ANALYSIS.toml")],
-    alarm: Annotated[bool, flag("--alarm", "Exit with 4 if a new look rejects.")] = False,
+    alarm: Annotated[
+        bool, flag("--alarm", "Exit with 4 if a look has rejected since the last alarm.")
+    ] = False,
     json: Json = False,
     report: Report = None,
     quiet: Quiet = False,
@@ -24,20 +27,32 @@ def run(
     and 3 if another run is under way.
     """
     from hdcov_dask.cohort.analysis import run_analysis
+    from hdcov_dask.cohort.specification import read_analysis
     from hdcov_dask.report.page import check_report, write_report
     from hdcov_dask.storage.location import Location
 
     if report is not None:
-        check_report(Location.of(report))
+        file = read_analysis(analysis)
+        target = Location.of(report, file.storage_options)
+        check_report(target, [*file.inputs, file.folder / "ledger", file.folder / "state"])
     outcome = run_analysis(analysis, progress=progress(quiet))
     show(outcome, json)
     for name, error in outcome.errors.items():
         print(f"Error in test {name!r}: {error}", file=sys.stderr)
-    if report is not None:
-        write_report(outcome, report)
-    fresh = [entry for entry in outcome.entries if entry["test"] in outcome.new]
-    # A rejection is announced once, so it must not hide behind a failure that will recur.
-    if alarm and any(entry.get("decision") == "reject" for entry in fresh):
+    alarms = outcome.alarms if alarm else []
+    for entry in alarms:
+        print(f"Alarm: {entry['test']!r} rejected at look {entry['look']}.", file=sys.stderr)
+    # An alarm must not hide behind a failure, which may recur.
+    try:
+        if report is not None:
+            write_report(outcome, target)
+        if alarms:
+            outcome.acknowledge()
+    except DataError as error:
+        if not alarms:
+            raise
+        print(f"Error: {error}", file=sys.stderr)
+    if alarms:
         raise typer.Exit(ALARM)
     if outcome.errors:
         raise typer.Exit(FAILED)
@@ -53,17 +68,22 @@ def history(
     json: Json = False,
 ) -> None:
     """Print the ledger of an analysis."""
-    from hdcov_dask.cohort.ledger import history, to_csv
+    from hdcov_dask.cohort.ledger import Ledger, history, to_csv
+    from hdcov_dask.cohort.specification import read_analysis
     from hdcov_dask.cohort.tables import history_table
     from hdcov_dask.result import plain
-    from hdcov_dask.storage.location import Location
+    from hdcov_dask.storage.location import Location, refuse_overwriting
 
     frame = history(analysis, storage_options=storage.options)
     if csv == "-":
         print(to_csv(frame), end="")
         return
     if csv is not None:
-        target = Location.of(csv, storage.options)
+        file = read_analysis(analysis, storage.options) if analysis.endswith(".toml") else None
+        folder = file.folder if file else Location.of(analysis, storage.options)
+        target = Location.of(csv, file.storage_options if file else storage.options)
+        sources = file.inputs if file else [Location(r["source"]) for r in Ledger(folder).records]
+        refuse_overwriting(target, [*sources, folder / "ledger", folder / "state"])
         with target.explaining("write"):
             target.write(to_csv(frame).encode("utf-8-sig"))
     if json:
@@ -73,14 +93,16 @@ def history(
         print(history_table(frame).text())
 
 
-@command("forget weekly.hdcov/state s017")
+@command("forget weekly.toml s017")
 def forget(
-    state: Annotated[str, typer.Argument(help="The folder of saved state.")],
+    state: Annotated[
+        str, typer.Argument(help="An analysis file, a folder of saved state, or a store.")
+    ],
     samples: Annotated[list[str], typer.Argument(metavar="ID...")],
     storage: Storage,
 ) -> None:
-    """Erase samples from saved state."""
+    """Erase samples from an analysis's files, from saved state or from a store."""
     from hdcov_dask.cohort.state import forget
 
     forget(state, samples, storage_options=storage.options)
-    print("Erased. Exclude them from the analysis too, or the next run will add them again.")
+    print("Erased. A sample that is still in the data comes back on the next run, unless excluded.")

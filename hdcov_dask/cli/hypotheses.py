@@ -1,6 +1,7 @@
 """The commands that run a test, one for each record of the catalogue."""
 
 import inspect
+from functools import partial
 from typing import Annotated, Any
 
 from hdcov_dask.catalogue import HYPOTHESES, REQUIRED, Hypothesis, Option
@@ -50,7 +51,10 @@ def _register(hypothesis: Hypothesis) -> None:
         if running.report is not None:
             if running.plan:
                 raise DataError("--plan computes nothing, so there is nothing for --report.")
-            check_report(Location.of(running.report, reading.options))
+            lists = [name[1:] for name in preparing.features or () if name.startswith("@")]
+            inputs = filter(None, (source, reading.samples, *lists))
+            at = partial(Location.of, options=reading.options)
+            check_report(at(running.report), map(at, inputs))
         arguments = {k: _parsed(options[k], v) for k, v in given.items() if v is not None}
         if "checkpoint" in arguments:
             arguments["checkpoint"] = Location.of(given["checkpoint"], reading.options)

@@ -91,19 +91,20 @@ class Preparing:
         conditions = parse_conditions(self.where or ())
         columns = [split_key(key)[0] for key in conditions]
         data = open_data(source, **reading.keywords(*labels, *columns))
-        names = [name for given in self.features or () for name in _names(given)]
+        names = [name for given in self.features or () for name in _names(given, reading)]
         steps = self.feature_range, self.log, self.standardize
         return prepared(data, conditions, self.exclude or (), names, *steps)
 
 
-def _names(given: str) -> list[str]:
+def _names(given: str, storage: Storage) -> list[str]:
+    from hdcov_dask.formats.tables.files import seekable
     from hdcov_dask.formats.tables.lines import read_lines
     from hdcov_dask.storage.location import Location
 
     if not given.startswith("@"):
         return [name.strip() for name in given.split(",")]
-    location = Location.of(given[1:])
-    with location.explaining(), location.open() as file:
+    location = Location.of(given[1:], storage.options)
+    with location.explaining(), seekable(location) as file:
         names = [line.strip() for _, line in read_lines(file, location, []) if line.strip()]
     if not names:
         raise DataError(f"{location} lists no features.")

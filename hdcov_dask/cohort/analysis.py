@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
@@ -15,16 +15,20 @@ import pandas as pd
 
 from hdcov_dask._version import __version__
 from hdcov_dask.cohort import looks
+from hdcov_dask.cohort.account import Account
 from hdcov_dask.cohort.ledger import Ledger, Record
 from hdcov_dask.cohort.snapshot import Snapshot
 from hdcov_dask.cohort.specification import Test, read_analysis
+from hdcov_dask.cohort.state import erase_from_state
 from hdcov_dask.cohort.tables import run_table
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.display import Shown, View
+from hdcov_dask.engine.checkpoint import remove_checkpoints
 from hdcov_dask.errors import ClusterError, DataError
 from hdcov_dask.result import Outcome, Result, from_dict, plain
 from hdcov_dask.storage.locks import locked
 from hdcov_dask.summaries.gram import Gram, TooFewDigits
+from hdcov_dask.summaries.saved import ids_in
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +43,8 @@ class Run(Shown):
         The tests that this run computed or tried to. Empty if nothing had changed.
     history : pandas.DataFrame
         The whole ledger.
+    alarms : list of dict
+        The entries that rejected, in this run or an earlier one, since :meth:`acknowledge`.
     """
 
     name: str
@@ -46,6 +52,13 @@ class Run(Shown):
     new: list[str]
     history: pd.DataFrame
     notes: list[str]
+    alarms: list[Record] = field(default_factory=list)
+    _ledger: Ledger | None = None
+
+    def acknowledge(self) -> None:
+        """Record that ``alarms`` have been delivered, so that later runs leave them out."""
+        if self._ledger and self.alarms:
+            self._ledger.mark_delivered(len(self._ledger.records))
 
     @property
     def results(self) -> dict[str, Outcome]:
@@ -106,10 +119,8 @@ def run_analysis(file: Any, *, client: Any = None, progress: bool | None = None)
         if new or work.cohort.learnt_something:
             check()
             ledger.add(work.record([entry for entry in entries if entry["test"] in new]))
-        if not any("error" in entry for entry in entries):
-            with suppress(OSError):
-                (analysis.folder / "checkpoints").remove()
-    return Run(analysis.name, entries, new, ledger.frame(), notes)
+        work.tidy(failed=any("error" in entry for entry in entries))
+    return Run(analysis.name, entries, new, ledger.frame(), notes, ledger.alarms(), ledger)
 
 
 @dataclass(frozen=True)
@@ -120,6 +131,8 @@ class _Look:
     key: str
     number: int
     threshold: float
+    # By this test, with this look.
+    spent: float
     arguments: dict[str, Any]
 
 
@@ -128,17 +141,18 @@ class _Work:
         self.cohort, self.analysis, self.ledger = cohort, cohort.analysis, cohort.ledger
 
     def _look(self, test: Test) -> _Look:
-        (key, n), earlier = self.cohort.key(test), self.ledger.entries(test.name)
-        thresholds = {entry["look"]: entry["threshold"] for entry in earlier}
-        number = next((e["look"] for e in earlier if e["key"] == key), len(thresholds) + 1)
-        threshold = thresholds.get(number)
-        if threshold is None:
-            threshold = self.analysis.looks.threshold(sum(thresholds.values()), n)
+        account = Account(self.ledger, test, [one.name for one in self.analysis.tests])
+        (key, n), spent = self.cohort.key(test), account.spent
+        if earlier := account.look_at(key):
+            number, threshold = earlier["look"], earlier["threshold"]
+        else:
+            number, threshold = account.next_number, self.analysis.looks.threshold(spent, n)
+            spent += threshold
         arguments = dict(test.arguments)
         if "n_resamples" in test.hypothesis.parameters:
             sizes = np.size(arguments.get("slice_size", 1))
             arguments.setdefault("n_resamples", looks.resamples_for(threshold / max(sizes, 1)))
-        return _Look(test, key, number, threshold, arguments)
+        return _Look(test, key, number, threshold, spent, arguments)
 
     def _entry(self, test: Test, arguments: dict[str, Any]) -> Record:
         steps = {"prepare": self.analysis.preparation | {"missing": self.analysis.missing}}
@@ -163,9 +177,13 @@ class _Work:
                 entries[test.name] = self._entry(test, test.arguments) | {"error": str(error)}
                 continue
             wanted = self._entry(test, look.arguments)["arguments"]
-            earlier = self.ledger.entries(test.name)
-            if same := [e for e in earlier if (e["key"], e["arguments"]) == (look.key, wanted)]:
-                entries[test.name] = same[-1]
+            sought = test.name, look.key, wanted
+            same = [
+                e for e in self.ledger.entries() if (e["test"], e["key"], e["arguments"]) == sought
+            ]
+            if current := [entry for entry in same if self.cohort.is_current(entry)]:
+                result = current[-1]["result"] | {"source": self.cohort.data.origin}
+                entries[test.name] = current[-1] | {"result": result}
                 kept.add(test.name)
             else:
                 # Tests that differ only in their method go into one call, and share its sweeps.
@@ -194,6 +212,7 @@ class _Work:
         for look, result in zip(together, results, strict=True):
             entry = self._entry(look.test, look.arguments) | {"key": look.key, "look": look.number}
             entry |= {"threshold": look.threshold, "notes": self._notes(look, result)}
+            entry |= {"spent": look.spent, "context": self.cohort.contexts[look.test.name]}
             if isinstance(result, Result):
                 entry["decision"] = looks.decision(result.pvalue, look.threshold)
             yield entry | {"result": result.to_dict()}
@@ -236,6 +255,14 @@ class _Work:
                 "alarms add up. Set planned_looks or planned_samples in [looks]."
             )
         return notes
+
+    def tidy(self, failed: bool) -> None:
+        """Nothing may stay of a sample that has left, even if no test had to be run."""
+        folder = self.analysis.folder
+        with folder.explaining("write"):
+            remove_checkpoints(folder / "checkpoints", self.cohort.checkpoints if failed else ())
+        if gone := set(ids_in(folder / "state")).difference(self.cohort.data.samples.index):
+            erase_from_state(folder / "state", gone)
 
     def plan_notes(self) -> list[str]:
         if not self.ledger.records or self.ledger.records[-1]["looks"] == vars(self.analysis.looks):

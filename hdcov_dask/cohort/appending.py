@@ -36,8 +36,8 @@ def append(
     """Add a batch of samples to a store that :func:`convert` wrote.
 
     Features are matched by name. Samples that the store already has, with the same values, are
-    skipped, so delivering a batch twice changes nothing. A kill at any moment leaves the old
-    cohort or the new one.
+    skipped, so delivering a batch twice changes nothing; but a label that they lacked is stored.
+    A kill at any moment leaves the old cohort or the new one.
 
     Parameters
     ----------
@@ -76,7 +76,7 @@ def append(
         source, replace(reading_of(**reading), as_text=spelt), samples, storage_options
     )
     batch = batch.noting(*batch.source.survey().notes)
-    with target.explaining("append to"), locked(target / "X" / "lock", str(target)) as check:
+    with target.explaining("append to"), locked(target / layout.LOCK, str(target)) as check:
         manifest, cohort = growing.manifest_at(target), open_data(target)
         # A lost chunk would be rewritten as fill along with the new rows.
         cohort.source.survey()
@@ -85,15 +85,24 @@ def append(
         added = batch.take_samples(new)
         for rows, columns in _blocks(added) if batch.dtype != cohort.dtype or batch.logged else ():
             layout.exactly(_read(added, rows, columns), cohort.dtype, added, rows.start, columns)
-        values, notes = growing.label_values(added, cohort, manifest)
-        if len(new) or "committed_samples" in manifest:
+        again = batch.samples.drop(added.samples.index)
+        values, notes = growing.label_values(
+            added,
+            again if manifest["has_ids"] else again[:0],
+            cohort,
+            manifest,
+            layout.strangers(target, manifest),
+        )
+        if growing.changes_anything(manifest, added, values):
             with Progress(progress) as bar:
                 growing.write(
                     target, manifest, cohort, added, values, check, bar.start("Appending")
                 )
     known = batch.shape[0] - len(new)
+    if known and not manifest["has_ids"] and len(batch.samples.columns):
+        notes.append("Without ids, the labels of samples that were already stored are not used.")
     summary = f"Added {count(len(new), 'sample')}"
-    summary += f"; {known:,} were already in the store and were left as they are." if known else "."
+    summary += f"; {known:,} were already in the store." if known else "."
     return replace(open_data(target), notes=(*batch.notes, *notes, summary))
 
 
@@ -110,7 +119,8 @@ def _read(data: Data, rows: slice, columns: slice) -> np.ndarray:
 
 
 def _in_store_order(batch: Data, cohort: Data, manifest: dict[str, Any]) -> Data:
-    if batch.standardized or batch.logged != ("log" in manifest["preparation"]):
+    logs = (*batch.earlier, *batch.preparation).count("log")
+    if batch.standardized or logs != cohort.earlier.count("log"):
         raise DataError("The batch must be on the store's scale: not standardised, logged alike.")
     for column in manifest["columns"]:
         batch = batch.as_label(column["name"])
@@ -173,6 +183,8 @@ def _check_same(given: Data, stored: Data) -> None:
     for name, column in given.samples.items():
         if same := labels.match_name(str(name), stored.samples.columns):
             old, kind = stored.samples[same], codec.kind_of(stored.samples[same])
+            if old.isna().all():
+                continue
             new = codec.decode(kind, codec.encode(column, kind, old))
             changed = codec.differ(old, new)
             if changed.any():

@@ -1,4 +1,4 @@
-"""The ledger: one file for each run, never rewritten. ``docs/formats.md`` describes them."""
+"""The ledger: one file for each run. ``docs/formats.md`` describes them."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ import pandas as pd
 from hdcov_dask.cohort.specification import read_analysis
 from hdcov_dask.errors import DataError, check_version
 from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.schema import fits
 
 FORMAT_VERSION = 1
 COLUMNS = [
@@ -23,13 +24,44 @@ COLUMNS = [
 
 Record = dict[str, Any]
 
+_RECORD = {
+    "run": int,
+    "time": str,
+    "source": str,
+    "fingerprint": str,
+    "ids": str,
+    "stamp": str | None,
+    "n_samples": int,
+    "n_features": int,
+    "keys": dict,
+    "looks": dict,
+    "contexts?": dict,
+    "versions": {"hdcov-dask": str},
+    "tests": [{"test": str, "arguments": dict}],
+}
+_LOOK = {
+    "key": str,
+    "look": int,
+    "threshold": float | int,
+    "spent?": float | int,
+    "notes": [str],
+    "result": {"details": dict, "dimensions": dict, "notes": [str], "preparation": [str]},
+}
+
 
 class Ledger:
     def __init__(self, folder: Location) -> None:
-        self.folder = folder / "ledger"
+        self.folder, self.delivered = folder / "ledger", folder / "ledger" / "delivered.json"
         with self.folder.explaining():
             names = sorted(name for name in self.folder.files() if re.fullmatch(r"\d+\.json", name))
             self.records = [self._read(name, number) for number, name in enumerate(names, 1)]
+            # If this file is damaged, alarms are raised again rather than lost.
+            found = re.fullmatch(rb'{"run": (\d{1,9})}', self.delivered.read() or b"")
+        self.last_delivered = int(found[1]) if found else 0
+        if self.last_delivered > len(names):
+            raise DataError(
+                f"The ledger {self.folder} has lost the record of run {len(names) + 1}."
+            )
 
     def _read(self, name: str, number: int) -> Record:
         # A lost record would hand its α back.
@@ -42,21 +74,41 @@ class Ledger:
         check_version(
             record.get("format_version"), FORMAT_VERSION, f"The record {self.folder / name}"
         )
+        if not fits(record, _RECORD) or not all(
+            fits(entry, _LOOK if "result" in entry else {"error": str}) for entry in record["tests"]
+        ):
+            raise DataError(f"The record {self.folder / name} is damaged. Restore it from a copy.")
         return record
 
     def add(self, record: Record) -> Record:
-        number = len(self.records) + 1
-        record = {"format_version": FORMAT_VERSION, "run": number} | record
-        content = json.dumps(record, allow_nan=False, indent=1).encode()
-        with self.folder.explaining("write"):
-            (self.folder / f"{number:06}.json").write(content, exclusive=True)
+        record = {"format_version": FORMAT_VERSION, "run": len(self.records) + 1} | record
+        self.write(record, exclusive=True)
         self.records.append(record)
         return record
 
-    def entries(self, test: str) -> list[Record]:
-        """A test's results so far, oldest first. Failures spent nothing, and are left out."""
-        every = (entry for record in self.records for entry in record["tests"])
-        return [entry for entry in every if entry["test"] == test and "result" in entry]
+    def write(self, record: Record, *, exclusive: bool) -> None:
+        content = json.dumps(record, allow_nan=False, indent=1).encode()
+        with self.folder.explaining("write"):
+            (self.folder / f"{record['run']:06}.json").write(content, exclusive=exclusive)
+
+    def entries(self) -> list[Record]:
+        """The results so far, oldest first. Failures spent nothing, and are left out."""
+        return [entry for record in self.records for entry in record["tests"] if "result" in entry]
+
+    def alarms(self) -> list[Record]:
+        """The looks that rejected, and for which no alarm has been delivered."""
+        first: dict[tuple[str, int], Record | None] = {}
+        for record in self.records:
+            # The release that wrote no contexts raised an alarm at once or never.
+            is_due = "contexts" in record and record["run"] > self.last_delivered
+            for entry in record["tests"]:
+                if entry.get("decision") == "reject":
+                    first.setdefault((entry["test"], entry["look"]), entry if is_due else None)
+        return [entry for entry in first.values() if entry]
+
+    def mark_delivered(self, run: int) -> None:
+        with self.folder.explaining("write"):
+            self.delivered.write(json.dumps({"run": run}).encode())
 
     def frame(self) -> pd.DataFrame:
         rows = [
@@ -73,7 +125,8 @@ class Ledger:
         frame = pd.DataFrame(rows, columns=COLUMNS)
         kinds = dict.fromkeys(("run", "look", "n_samples", "n_features", "bandwidth"), "Int64")
         kinds |= dict.fromkeys(("statistic", "pvalue", "estimate", "threshold"), "float64")
-        return frame.astype(kinds).assign(time=pd.to_datetime(frame["time"], utc=True))
+        with self.folder.explaining():
+            return frame.astype(kinds).assign(time=pd.to_datetime(frame["time"], utc=True))
 
 
 def history(analysis: Any, *, storage_options: Mapping[str, Any] | None = None) -> pd.DataFrame:
@@ -99,7 +152,7 @@ def history(analysis: Any, *, storage_options: Mapping[str, Any] | None = None) 
     0    1  sphericity     1   reject
     """
     if str(analysis).endswith(".toml"):
-        return Ledger(read_analysis(analysis).folder).frame()
+        return Ledger(read_analysis(analysis, storage_options).folder).frame()
     folder = Location.of(analysis, storage_options)
     ledger = Ledger(folder)
     if not ledger.records:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdcov_dask._version import __version__
 from hdcov_dask.catalogue import GRAM, Call
 from hdcov_dask.cohort.ledger import Ledger, Record
 from hdcov_dask.cohort.specification import Analysis, Test
@@ -17,6 +20,7 @@ from hdcov_dask.data import design, labels
 from hdcov_dask.data.conditions import split_key
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.preparation import prepared
+from hdcov_dask.data.source import spans
 from hdcov_dask.engine.cluster import connect
 from hdcov_dask.errors import DataError, NewerFormat
 from hdcov_dask.formats.opening import open_data
@@ -25,6 +29,9 @@ from hdcov_dask.jobs.execute import execute, fingerprints
 from hdcov_dask.jobs.job import Resources
 from hdcov_dask.storage.digest import digest
 from hdcov_dask.summaries.gram import Gram
+from hdcov_dask.summaries.saved import FILE, stamp_of
+
+_MENDED = re.compile("The values of .* have changed|Removed from the data")
 
 
 class Snapshot:
@@ -37,8 +44,11 @@ class Snapshot:
         self.given_client, self.progress = client, progress
         opened = _open(analysis)
         self.data = replace(opened, listing=opened.survey())
-        identity = self.data.survey().identity
-        self.stamp = identity and digest(identity, self.data.rows, self.data.columns)
+        identity, touched = self.data.survey().identity, self.data.survey().touched
+        self.listed = identity and digest(identity, self.data.rows, self.data.columns)
+        self.stamp = digest(self.listed, touched) if self.listed and touched else self.listed
+        self.checkpoints, self.contexts = set[str](), dict[str, str]()
+        self.groups: dict[str, list[str]] = {}
         # Keys already worked out for the whole cohort, so that an unchanged one is not read.
         self.keys = {k: v for record in ledger.records for k, v in record["keys"].items()}
         self.known_keys, self.used_keys = set(self.keys), dict[str, str]()
@@ -65,7 +75,8 @@ class Snapshot:
         """None if it cannot be had: each test then meets the cause, or avoids it, by itself."""
         if any(map(self.shares_gram, self.analysis.tests)):
             state = self.analysis.folder / "state"
-            checkpoint = self.checkpoint("gram", state.files())
+            saved = stamp_of(state)
+            checkpoint = self.checkpoint("gram", {FILE: saved.mark} if saved else {})
             try:
                 return self.run(GRAM, self.data, checkpoint, state=state)
             except DataError as error:
@@ -75,7 +86,8 @@ class Snapshot:
 
     def checkpoint(self, *purpose: Any) -> Any:
         settings = self.analysis.preparation, self.analysis.missing, self.analysis.memory
-        name = digest(self.stamp, settings, purpose)
+        name = digest(self.listed, settings, purpose)
+        self.checkpoints.add(name)
         return self.analysis.folder / "checkpoints" / name if self.stamp else None
 
     @cached_property
@@ -106,13 +118,46 @@ class Snapshot:
     def key(self, test: Test) -> tuple[str, int]:
         """A digest of the samples, values and labels that a test sees, and the samples' count."""
         samples = self.data.samples.sort_index(kind="stable")
-        kept, used = _labels_seen(test, samples)
+        kept, used, found = _labels_seen(test, samples)
+        self.groups[test.name] = found.names
+        self.contexts[test.name] = self._context(samples.iloc[kept], (*found.names, *found.notes))
         whole = digest(self.fingerprint, kept, used)
         if whole not in self.keys:
             seen = self.prints.iloc[kept]
             self.keys[whole] = digest(seen.index.tolist(), seen.to_numpy(), used)
         self.used_keys[whole] = self.keys[whole]
         return self.keys[whole], len(kept)
+
+    def _context(self, samples: pd.DataFrame, notes: Sequence[str]) -> str:
+        """What else shows in a result. If it changes, the same look is computed again."""
+        columns = {str(name): labels.label_text(one).tolist() for name, one in samples.items()}
+        said = [*self.data.notes, *self.data.survey().notes, *notes]
+        for file in self.data.files:
+            said = [note.replace(str(file), "") for note in said]
+        return digest(__version__, self._names, sorted(columns.items()), said)
+
+    @cached_property
+    def _names(self) -> str:
+        parts = () if self.data.names.are_positions else spans(self.data.shape[1], 2**16)
+        return digest([digest(self.data.feature_names(np.r_[part])) for part in parts])
+
+    def is_current(self, entry: Record) -> bool:
+        """Whether an entry with the right key and arguments is what a fresh run would give."""
+        now = self.contexts[entry["test"]]
+        if "context" in entry:
+            return entry["context"] == now
+        # The release wrote none. Its state may have kept the rounding of samples since mended.
+        results = (one["result"] for one in self.ledger.entries() if "context" not in one)
+        if any(_MENDED.match(note) for result in results for note in result["notes"]):
+            return False
+        if (
+            entry["result"]["details"].get("group", self.groups[entry["test"]])
+            != self.groups[entry["test"]]
+        ):
+            return False
+        # Otherwise it has the first context that was recorded for its test.
+        recorded = (record.get("contexts", {}).get(entry["test"]) for record in self.ledger.records)
+        return next(filter(None, recorded), now) == now
 
     @property
     def learnt_something(self) -> bool:
@@ -125,14 +170,15 @@ class Snapshot:
         n, p = self.data.shape
         sizes = {"source": self.data.origin, "n_samples": n, "n_features": p}
         marks = {"fingerprint": self.fingerprint, "stamp": self.stamp, "ids": self.ids}
-        return sizes | marks | {"keys": self.used_keys}
+        return sizes | marks | {"keys": self.used_keys, "contexts": self.contexts}
 
 
-def _labels_seen(test: Test, samples: pd.DataFrame) -> tuple[np.ndarray, list[Any]]:
-    """The samples that a test keeps, and their labels. An unused option adds nothing."""
+def _labels_seen(test: Test, samples: pd.DataFrame) -> tuple[np.ndarray, list[Any], design.Design]:
+    """The samples that a test keeps, their labels, and its design."""
+    # An unused option must add nothing, or the looks of stored ledgers would not be recognised.
     roles = [role for role in test.hypothesis.named("column") if role in test.arguments]
     if not roles:
-        return np.arange(len(samples)), []
+        return np.arange(len(samples)), [], design.Design()
     tables = {role: design.per_sample(test.arguments[role], samples, role) for role in roles}
     options = test.arguments.get("compare"), test.arguments.get("drop_unlabelled", False)
     found = design.resolve(tables, *options)
@@ -142,11 +188,11 @@ def _labels_seen(test: Test, samples: pd.DataFrame) -> tuple[np.ndarray, list[An
         table = tables[role].iloc[found.kept]
         for name in table.columns if role == "response" else sorted(table.columns):
             used.append(labels.label_text(table[name]).tolist())
-    return found.kept, used
+    return found.kept, used, found
 
 
 def _open(analysis: Analysis) -> Data:
-    data = open_data(analysis.source, **analysis.reading)
+    data = open_data(analysis.source, storage_options=analysis.storage_options, **analysis.reading)
     # A column that any test uses as a label is a feature in none, so that they can share a sweep.
     named = [name for test in analysis.tests for name in test.columns]
     conditions = (split_key(key)[0] for key in analysis.preparation.get("where", ()))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import tomllib
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,9 @@ from hdcov_dask.cohort.looks import Looks
 from hdcov_dask.data.preparation import storage_settings
 from hdcov_dask.errors import DataError, check_choice, listing, suggestion
 from hdcov_dask.jobs.job import MISSING
+from hdcov_dask.limits import MAX_ANALYSIS
 from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.urls import is_chained
 
 _SECTIONS: dict[str, dict[str, Any]] = {
     "data": {
@@ -40,11 +43,12 @@ _SECTIONS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Test:
-    """One method of one entry. Its ``name`` ties it to its earlier looks."""
+    """One method of one entry. ``name`` is the entry's ``stem``, with or without the method."""
 
     name: str
     hypothesis: Hypothesis
     arguments: dict[str, Any]
+    stem: str
 
     @property
     def columns(self) -> list[str]:
@@ -70,31 +74,58 @@ class Analysis:
     looks: Looks
     folder: Location
     tests: list[Test]
+    file: Location
+    storage_options: dict[str, Any]
+
+    @property
+    def inputs(self) -> list[Location]:
+        return [self.file, self.source, *filter(None, [self.reading.get("samples")])]
 
 
-def read_analysis(file: Any) -> Analysis:
-    location = Location.of(file)
+def read_analysis(file: Any, storage_options: Mapping[str, Any] | None = None) -> Analysis:
+    location = Location.of(file, storage_options)
     with location.explaining():
-        content = tomllib.loads(Path(location.url).read_text("utf-8-sig"))
+        with location.open() as opened:
+            text = opened.read(MAX_ANALYSIS + 1)
+        if len(text) > MAX_ANALYSIS:
+            raise DataError(
+                f"{location} is over the limit of {MAX_ANALYSIS:,} bytes for an analysis file."
+            )
+        content = tomllib.loads(text.decode("utf-8-sig"))
     _check_keys(content, [*_SECTIONS, "tests"], str(location))
     data, preparation, cluster, looks, output = (_section(content, name) for name in _SECTIONS)
     if "path" not in data:
         raise DataError(f"{location} needs the key 'path' in [data].")
     options = storage_settings(data.pop("anonymous", False), data.pop("endpoint", None))
+    options |= storage_options or {}
 
     def located(path: str) -> Location:
         """Relative to the file, since a scheduler starts jobs from anywhere."""
-        beside = path if "://" in path else Path(location.url).parent / Path(path).expanduser()
-        return Location.of(beside, options)
+        if "://" in path or is_chained(path):
+            return Location.of(path, options)
+        if not location.is_local:
+            return location.parent / path
+        return Location.of(Path(location.parent.url, os.path.expanduser(path)))  # noqa: PTH111
 
-    source, name = located(data.pop("path")), Path(location.url).stem
+    source, name = located(data.pop("path")), Path(location.name).stem
     if "samples" in data:
         data["samples"] = located(data["samples"])
     missing, memory = preparation.pop("missing", "raise"), cluster.pop("memory", None)
     check_choice("missing", missing, MISSING)
     folder, tests = located(output.get("folder", f"{name}.hdcov")), _tests(content.get("tests"))
     return Analysis(
-        name, source, data, preparation, missing, cluster, memory, Looks(**looks), folder, tests
+        name,
+        source,
+        data,
+        preparation,
+        missing,
+        cluster,
+        memory,
+        Looks(**looks),
+        folder,
+        tests,
+        location,
+        options,
     )
 
 
@@ -117,7 +148,16 @@ def _section(content: dict[str, Any], name: str) -> dict[str, Any]:
         if not isinstance(value, kinds[key]):
             wanted = getattr(kinds[key], "__name__", kinds[key])
             raise DataError(f"In [{name}], {key} must be a {wanted}, not a {type(value).__name__}.")
+        if isinstance(value, list | dict):
+            _check_flat(value, f"[{name}]", key)
     return section
+
+
+def _check_flat(value: Any, where: str, key: str) -> None:
+    for item in value.values() if isinstance(value, dict) else [value]:
+        parts = item if isinstance(item, list) else [item]
+        if any(isinstance(part, list | dict) for part in parts):
+            raise DataError(f"In {where}, {key} must be a value, or a flat list of some.")
 
 
 def _tests(entries: Any) -> list[Test]:
@@ -152,17 +192,16 @@ def _entry(entry: dict[str, Any], number: int) -> list[Test]:
         if not names or not all(isinstance(name, str) for name in names):
             raise DataError(f"In {where}, {key} must name columns.")
     for key, value in arguments.items():
-        if value == [] or any(
-            isinstance(item, list | dict) for item in (value if isinstance(value, list) else ())
-        ):
-            raise DataError(f"In {where}, {key} must be a value, or a flat list of some.")
+        if value == []:
+            raise DataError(f"In {where}, {key} is an empty list.")
+        _check_flat({key: value}, where, key)
+    stem = str(entry.get("name", entry["test"]))
     if "method" not in own:
-        return [Test(str(entry.get("name", entry["test"])), hypothesis, arguments)]
+        return [Test(stem, hypothesis, arguments, stem)]
     default, tests = hypothesis.honouring([k for k in ANY_DESIGN if k in arguments])[0], []
     given = arguments.get("method", default)
     for method in given if isinstance(given, list) else [given]:
-        # The default method keeps the plain name, so adding a second does not reset its looks.
         plain = method == default or ("name" in entry and not isinstance(given, list))
-        name = str(entry.get("name", entry["test"])) + ("" if plain else f" ({method})")
-        tests.append(Test(name, hypothesis, arguments | {"method": method}))
+        name = stem + ("" if plain else f" ({method})")
+        tests.append(Test(name, hypothesis, arguments | {"method": method}, stem))
     return tests

@@ -1,24 +1,46 @@
-"""`forget`: erase samples from saved state."""
+"""`forget`: erase samples from what the package has stored."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from hdcov_dask.errors import DataError, listing
+from hdcov_dask.cohort.ledger import Ledger, Record
+from hdcov_dask.cohort.specification import Analysis, read_analysis
+from hdcov_dask.data.labels import has_ids
+from hdcov_dask.engine.checkpoint import remove_checkpoints
+from hdcov_dask.errors import DataError, listing, shorten
+from hdcov_dask.formats.conversion import convert
+from hdcov_dask.formats.opening import open_data
+from hdcov_dask.formats.store.replacing import is_converted
 from hdcov_dask.storage import archive
 from hdcov_dask.storage.location import Location
-from hdcov_dask.summaries.state import State
+from hdcov_dask.storage.locks import locked
+from hdcov_dask.summaries.saved import FILE, State, remove_drafts
+
+_GONE = "(forgotten)"
+# The details that hold ids.
+_NAMING = {"outlier", "duplicate_1", "duplicate_2"}
 
 
 def forget(
     state: Any, samples: str | Sequence[str], *, storage_options: Mapping[str, Any] | None = None
 ) -> None:
-    """Erase samples from saved state, such as those of someone who withdraws. No data are read.
+    """Erase samples, such as those of someone who withdraws.
 
-    Leave them out of the data too, or the next :func:`gram` will compute them again.
+    Leave them out of the data too, or the next run will compute them again.
+
+    Parameters
+    ----------
+    state
+        A folder of saved state; or an analysis file, its output folder or the ``state`` in that,
+        whose checkpoints then go too, and whose ledger loses the samples' names; or a store that
+        :func:`convert` wrote, which is written anew without them.
+    samples
+        One id, or several.
 
     Examples
     --------
@@ -30,16 +52,95 @@ def forget(
     ...     hd.gram(data.select(samples=slice(0, 19)), state).n_computed
     0
     """
-    folder = Location.of(state, storage_options)
-    ids = [samples] if isinstance(samples, str) else [str(name) for name in samples]
+    ids = {str(name) for name in (samples if pd.api.types.is_list_like(samples) else [samples])}
+    place = Location.of(state, storage_options)
+    analysis = read_analysis(place, storage_options) if place.name.endswith(".toml") else None
+    place = analysis.folder if analysis else place
+    with place.explaining("write"):
+        if is_converted(place):
+            return _erase_from_store(place, ids)
+        output = next(filter(_is_output, (place, *[place.parent] * (place.name == "state"))), None)
+        if output is None:
+            if not (place / FILE).exists():
+                raise DataError(f"There is no saved state at {place}.")
+            _check_known(ids, _load(place), ())
+            return erase_from_state(place, ids)
+        with locked(output / "lock", str(output)):
+            return _erase_from_output(output, ids, analysis)
+
+
+def _is_output(folder: Location) -> bool:
+    """A killed first run may have left no record yet."""
+    started = bool((folder / "lock").files()) and not (folder / FILE).exists()
+    return started or bool((folder / "ledger").files())
+
+
+def _load(folder: Location) -> State | None:
     try:
-        saved = State.load(folder)
+        return State.load(folder)
     except archive.Damaged:
         raise DataError(f"The saved state {folder} is damaged. Delete it to erase them.") from None
-    if saved is None:
-        raise DataError(f"There is no saved state at {folder}.")
-    if unknown := [name for name in ids if name not in saved.ids]:
-        raise DataError(f"The saved state has no sample {listing(unknown)}.")
-    keep = ~saved.ids.isin(ids)
-    kept = saved.distances[np.ix_(keep, keep)]
-    State(saved.ids[keep], saved.fingerprints[keep], kept, saved.recipe, ("", np.nan)).save(folder)
+
+
+def _check_known(ids: set[str], saved: State | None, named: Collection[str]) -> None:
+    if unknown := sorted(ids.difference(saved.ids if saved else (), named)):
+        raise DataError(f"There is no sample {listing(unknown)} to forget.")
+
+
+def erase_from_state(folder: Location, ids: Collection[str]) -> None:
+    with folder.explaining("write"), locked(folder / "lock", str(folder)):
+        if saved := _load(folder):
+            saved.without(saved.ids.isin(ids)).save(folder)
+        remove_drafts(folder)
+
+
+def _erase_from_output(output: Location, ids: set[str], analysis: Analysis | None) -> None:
+    ledger, saved = Ledger(output), _load(output / "state")
+    named = {name for name in ids if any(_redacted(r, {name}) != r for r in ledger.records)}
+    if analysis and ids.difference(named, saved.ids if saved else ()):
+        # It may be in the data and in none of these files, which is no slip of the pen.
+        data = open_data(
+            analysis.source, storage_options=analysis.storage_options, **analysis.reading
+        )
+        _check_known(ids, saved, [*named, *data.samples.index])
+    elif saved:
+        _check_known(ids, saved, named)
+    # These hold no ids, and so cannot tell whose sums they have.
+    remove_checkpoints(output / "checkpoints")
+    for record in ledger.records:
+        if (cleared := _redacted(record, named)) != record:
+            ledger.write(cleared, exclusive=False)
+    ledger.folder.remove_files(name for name in ledger.folder.files() if ".json.partial-" in name)
+    erase_from_state(output / "state", ids)
+
+
+def _redacted(record: Record, ids: Collection[str]) -> Record:
+    """An entry that changes loses its context, and so is never served again."""
+
+    def text(note: str) -> str:
+        for name in ids:
+            note = note.replace(shorten(name), _GONE)
+        return note
+
+    def cleared(entry: Record) -> Record:
+        if "result" not in entry:
+            return entry | {"error": text(entry["error"])}
+        details = dict(entry["result"]["details"])
+        for key in details.keys() & _NAMING:
+            details[key] = [_GONE if name in ids else name for name in details[key]]
+        result = entry["result"] | {
+            "details": details,
+            "notes": [*map(text, entry["result"]["notes"])],
+        }
+        return entry if result == entry["result"] else entry | {"result": result, "context": ""}
+
+    return record | {"tests": [cleared(entry) for entry in record["tests"]]}
+
+
+def _erase_from_store(store: Location, ids: set[str]) -> None:
+    data = open_data(store)
+    if unknown := sorted(ids.difference(data.samples.index if has_ids(data.samples) else ())):
+        raise DataError(f"The store has no sample {listing(unknown)}.")
+    if not len(kept := np.flatnonzero(~data.samples.index.isin(ids))):
+        raise DataError("No sample would be left. Delete the store instead.")
+    convert(data.take_samples(kept), store, overwrite=True)

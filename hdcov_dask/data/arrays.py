@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from hdcov_dask.data.source import Box, Source, Survey
-from hdcov_dask.storage.location import Location, retrying
+from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.retries import retrying
 
 
 class InMemory(Source):
@@ -39,9 +40,13 @@ class DaskArray(Source):
     compressed = True
 
     def __init__(self, array: Any) -> None:
+        from dask.array.utils import meta_from_array
         from distributed import futures_of
 
-        self.array = array
+        plain = isinstance(meta_from_array(array), np.ndarray)
+        # Dask can neither slice nor join every kind of sparse block.
+        meta = np.empty((0,) * array.ndim, array.dtype)
+        self.array = array if plain else array.map_blocks(_dense, meta=meta)
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunksize
         self.overhead = 3 * math.prod(array.chunksize) * array.dtype.itemsize
         self.on_cluster = bool(futures_of(array))
@@ -52,6 +57,10 @@ class DaskArray(Source):
         part = self.array[box]
         values = _fetch(part) if self.on_cluster else part.compute(scheduler="synchronous")
         return InMemory(values).values
+
+
+def _dense(block: Any) -> np.ndarray:
+    return np.asarray(block.todense() if hasattr(block, "todense") else block)
 
 
 def _fetch(part: Any) -> np.ndarray:
@@ -87,4 +96,4 @@ class LazyVariable(Source):
     def survey(self) -> Survey:
         if self.location is None:
             return Survey()
-        return Survey.of_file(self.location, self.name)
+        return Survey.of_file(self.location).read_as(self.name)

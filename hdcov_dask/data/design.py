@@ -42,9 +42,10 @@ def column_names(values: Any, role: str, n_samples: int = 2 * MIN_GROUP) -> list
     kinds = (list, tuple, pd.Index, np.ndarray) if role == "covariates" else (list, tuple)
     if not isinstance(values, kinds) or not all(isinstance(value, str) for value in values):
         return []
-    # A covariate with a level for every sample would be of no use.
-    are_names = role == "covariates" and len(set(values)) == len(values)
-    return list(values) if are_names or len(values) < min(n_samples, 2 * MIN_GROUP) else []
+    # Labels repeat and names do not; and a covariate with a level for every sample is of no use.
+    distinct, short = len(set(values)) == len(values), len(values) < min(n_samples, 2 * MIN_GROUP)
+    repeats_a_name = short and len(values) < MIN_GROUP
+    return list(values) if repeats_a_name or (distinct and (short or role == "covariates")) else []
 
 
 def per_sample(values: Any, samples: pd.DataFrame, role: str, hint: str = "") -> pd.DataFrame:

@@ -9,7 +9,8 @@ import numpy as np
 
 from hdcov_dask.data.source import Box, Source, Survey, length, spans
 from hdcov_dask.errors import DataError
-from hdcov_dask.storage.location import Location, retrying
+from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.retries import retrying
 
 # Rows shorter than this are read whole, many at a time: a seek costs more than the waste.
 _SHORT_ROW = 2**13
@@ -68,4 +69,4 @@ class FlatFile(Source):
                     raise DataError(f"{self.location} is cut short.")
 
     def survey(self) -> Survey:
-        return Survey.of_file(self.location, self.shape)
+        return Survey.of_file(self.location).read_as(self.shape)

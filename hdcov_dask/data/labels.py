@@ -12,6 +12,7 @@ import pandas as pd
 
 from hdcov_dask.data.names import as_text
 from hdcov_dask.errors import DataError, listing, shorten, suggestion
+from hdcov_dask.limits import MAX_SAMPLES
 
 MISSING_TEXT = frozenset(
     {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null"}
@@ -49,9 +50,22 @@ def column(samples: pd.DataFrame, name: str, hint: str = "") -> pd.Series:
     return samples[found]
 
 
+def check_samples(n: int, what: str) -> None:
+    if n > MAX_SAMPLES:
+        raise DataError(f"{what} has {n:,} samples, and the limit is {MAX_SAMPLES:,}.")
+
+
+def _numbered(n: int) -> pd.Index:
+    """Positions as text. With pyarrow they take 15 bytes each, unless all are objects at once."""
+    check_samples(n, "The matrix")
+    parts = (range(start, min(start + 2**16, n)) for start in range(0, max(n, 1), 2**16))
+    first, *rest = (pd.Index(list(map(str, part)), dtype="str") for part in parts)
+    return first.append(rest) if rest else first
+
+
 def sample_table(ids: Any, columns: dict[str, Any], name: str = "sample") -> pd.DataFrame:
     """Label columns indexed by text ids. An int for ``ids`` stands for that many positions."""
-    index = pd.Index(as_text(np.arange(ids) if isinstance(ids, int) else ids), name=name)
+    index = (_numbered(ids) if isinstance(ids, int) else pd.Index(as_text(ids))).rename(name)
     table = pd.DataFrame({key: pd.Series(values).array for key, values in columns.items()}, index)
     table.attrs["positional"] = isinstance(ids, int)
     return table
@@ -94,6 +108,8 @@ def align(values: Any, samples: pd.DataFrame, role: str) -> pd.DataFrame:
 
 
 def _unlabelled(values: Any, role: str) -> pd.DataFrame:
+    if isinstance(values, list | tuple) and len({np.size(one) for one in values[:1000]}) > 1:
+        raise DataError(f"The entries of {role} have different lengths.")
     if np.ma.isMaskedArray(values):
         values = values.tolist()
     if not isinstance(values, list | pd.Index | pd.api.extensions.ExtensionArray):
@@ -227,6 +243,8 @@ def has_value(values: pd.Series, wanted: Sequence[object], role: str) -> np.ndar
 
 
 def find_level(value: object, levels: Sequence[str], role: str) -> str:
+    if pd.api.types.is_list_like(value):
+        raise DataError(f"A value of {role} must be one label, not {shorten(value)}.")
     word = fold(label_text(pd.Series([value])).iloc[0])
     close = [level for level in levels if fold(level) == word]
     close = close or [level for level in levels if _same_number(level, word)]

@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import psutil
 
-from hdcov_dask.data import labels
+from hdcov_dask.data import labels, selection
 from hdcov_dask.data.conditions import holds, parse_conditions
-from hdcov_dask.data.names import FeatureNames, as_text, label_like_features
+from hdcov_dask.data.names import FeatureNames, label_like_features
 from hdcov_dask.data.reader import BadValue, Reader
+from hdcov_dask.data.selection import Selection
 from hdcov_dask.data.source import Source, Survey
+from hdcov_dask.data.watch import Watch
 from hdcov_dask.display import Shown, View
-from hdcov_dask.errors import DataError, listing, shorten
-
-Selection = range | np.ndarray
+from hdcov_dask.errors import DataError, shorten
+from hdcov_dask.storage.location import Location
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +57,15 @@ class Data(Shown):
     storage_options: Mapping[str, Any] | None = None
     # A listing of the storage that several jobs share.
     listing: Survey | None = None
+    # The steps that were applied before the values were stored.
+    earlier: tuple[str, ...] = ()
+    # For a store of ours, the number of changes that it had seen.
+    revision: int | None = None
+    # The files that were opened, and what shows that they have been replaced since.
+    files: tuple[Location, ...] = ()
+    watch: Watch | None = None
+    # Warnings about the preparation, by their cause.
+    cautions: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def over(
@@ -84,8 +95,15 @@ class Data(Shown):
 
     def feature_names(self, positions: Sequence[int] | np.ndarray | None = None) -> list[str]:
         """The names of the features at these positions, or of all."""
-        chosen = np.arange(self.shape[1]) if positions is None else np.asarray(positions, int)
-        return self.names.at(np.asarray(_take(self.columns, chosen), int))
+        p = self.shape[1]
+        chosen = np.arange(p) if positions is None else np.asarray(positions)
+        if (
+            chosen.ndim != 1
+            or chosen.dtype.kind not in "iuf"
+            or not np.all((chosen >= -p) & (chosen < p))
+        ):
+            raise DataError(f"positions must be a list of numbers below {p:,}.")
+        return self.names.at(np.asarray(_take(self.columns, chosen.astype(int) % p), int))
 
     def where(self, conditions: Mapping[str, Any] | str | None = None, /, **more: Any) -> Data:
         """Keep the samples whose columns have these values; a list means any of its values.
@@ -103,6 +121,8 @@ class Data(Shown):
         """
         keep, steps = np.ones(self.shape[0], bool), list[str]()
         given = parse_conditions([conditions]) if isinstance(conditions, str) else conditions
+        if not isinstance(given, Mapping | None):
+            raise DataError(f"A condition is text or a dict, not {shorten(given)}.")
         for key, value in {**(given or {}), **more}.items():
             meets, step = holds(self.samples, key, value)
             keep, steps = keep & meets, [*steps, step]
@@ -113,7 +133,9 @@ class Data(Shown):
     def select(self, *, samples: Any = None, features: Any = None) -> Data:
         """Keep some samples or features: by name, by position, by a boolean mask or by a slice.
 
-        A slice of positions leaves out its end, as in Python. A slice of names includes it.
+        A slice of positions leaves out its end, as in Python. A slice of names includes it. A
+        mask that has labels is matched by them. Integers are positions, unless they come as a
+        pandas Index of names or exceed the count; where they could be either, a note says which.
 
         Examples
         --------
@@ -123,13 +145,20 @@ class Data(Shown):
         """
         data = self
         if samples is not None:
-            if isinstance(samples, pd.Series) and samples.dtype == bool:
-                samples = labels.align(samples, self.samples, "the mask").iloc[:, 0].to_numpy()
-            rows = _resolve(samples, self.shape[0], self.samples.index.tolist, "sample")
-            data = data.take_samples(rows, _describe(rows, self.shape[0], "samples"))
+            if selection.is_labelled_mask(samples):
+                samples = labels.align(samples, self.samples, "the mask").iloc[:, 0].array
+            ids = self.samples.index
+            axis = selection.Names(
+                "sample", len(ids), lambda at: ids[at].tolist(), labels.has_ids(self.samples)
+            )
+            rows, notes = axis.resolve(samples)
+            data = data.take_samples(rows, axis.describe(rows)).noting(*notes)
         if features is not None:
-            columns = _resolve(features, self.shape[1], self.feature_names, "feature")
-            data = data.take_features(columns, _describe(columns, self.shape[1], "features"))
+            axis = selection.Names(
+                "feature", self.shape[1], self.feature_names, not self.names.are_positions
+            )
+            columns, notes = axis.resolve(features)
+            data = data.take_features(columns, axis.describe(columns)).noting(*notes)
         return data
 
     def log(self) -> Data:
@@ -154,8 +183,10 @@ class Data(Shown):
     def to_numpy(self) -> np.ndarray:
         """Read all the values, prepared, as float64. For data that fit in memory."""
         n, p = self.shape
+        if 8 * n * p > psutil.virtual_memory().total:
+            raise DataError(f"{n:,} × {p:,} values do not fit in this machine's memory.")
         try:
-            values = np.array(self.reader().read(slice(0, n), slice(0, p)), np.float64)
+            values = np.array(self.current().reader().read(slice(0, n), slice(0, p)), np.float64)
         except BadValue as error:
             raise self.explain(error) from None
         if self.standardized:
@@ -170,7 +201,7 @@ class Data(Shown):
 
         if self.standardized:
             raise DataError("to_dask() does not standardise: call it before standardize().")
-        reader = self.reader()
+        reader = self.current().reader()
         chunks = da.core.normalize_chunks(
             1024 if self.chunks == (1, 1) else self.chunks, self.shape
         )
@@ -180,6 +211,13 @@ class Data(Shown):
             return np.array(reader.read(*box), np.float64)
 
         return da.map_blocks(read, chunks=chunks, meta=np.empty((0, 0)))
+
+    def current(self) -> Data:
+        """These data as they are stored now. It is an error if their labels no longer fit."""
+        fresh = self.watch.renewed() if self.watch else None
+        if fresh is None:
+            return self
+        return replace(self, source=fresh.source, watch=fresh.watch, listing=None)
 
     def survey(self) -> Survey:
         return self.listing or self.source.survey()
@@ -261,64 +299,9 @@ class Data(Shown):
         return View("Data", self.summary())
 
 
-def _take(selection: Selection, positions: Selection) -> Selection:
+def _take(chosen: Selection, positions: Selection) -> Selection:
     if isinstance(positions, range):
-        return selection[positions.start : positions.stop]
-    if isinstance(selection, range):
-        return positions + selection.start
-    return selection[positions]
-
-
-def _describe(positions: Selection, total: int, noun: str) -> str:
-    if isinstance(positions, range):
-        return f"{noun} {positions.start}:{positions.stop}"
-    return f"{len(positions):,} of {total:,} {noun} selected"
-
-
-def _resolve(wanted: Any, total: int, names: Any, noun: str) -> Selection:
-    """Positions for a selection. ``names`` is called only if the selection uses names."""
-    if isinstance(wanted, slice | range):
-        positions = _resolve_range(wanted, total, names, noun)
-    else:
-        chosen = np.atleast_1d(np.asarray(wanted))
-        if chosen.dtype == bool:
-            if chosen.shape != (total,):
-                raise DataError(f"The mask has {chosen.size:,} values for {total:,} {noun}s.")
-            positions = np.flatnonzero(chosen)
-        elif chosen.dtype.kind in "iu":
-            if (outside := chosen[(chosen < -total) | (chosen >= total)]).size:
-                raise DataError(f"There is no {noun} {outside[0]}: there are {total:,}.")
-            positions = chosen.astype(int) % total
-        else:
-            positions = _find(as_text(chosen), pd.Index(names()), noun)
-        if len(np.unique(positions)) < len(positions):
-            raise DataError(f"A {noun} is selected more than once.")
-    if len(positions) == 0:
-        raise DataError(f"The selection leaves no {noun}.")
-    return positions
-
-
-def _resolve_range(wanted: slice | range, total: int, names: Any, noun: str) -> Selection:
-    start, stop = wanted.start, wanted.stop
-    if isinstance(start, str):
-        start = int(_find([start], pd.Index(names()), noun)[0])
-    if isinstance(stop, str):
-        stop = int(_find([stop], pd.Index(names()), noun)[-1]) + 1
-    if stop is not None and stop > total:
-        raise DataError(f"The range ends at {noun} {stop:,}, but there are only {total:,}.")
-    positions = range(total)[start : stop : wanted.step]
-    return positions if positions.step == 1 else np.array(positions)
-
-
-def _find(wanted: list[str], names: pd.Index, noun: str) -> np.ndarray:
-    """A repeated name selects each of its columns."""
-    positions, unknown = names.get_indexer_non_unique(pd.Index(wanted))
-    if len(unknown):
-        folded = pd.Index([labels.fold(name) for name in names])
-        close = {labels.fold(wanted[at]) for at in unknown}
-        if absent := [wanted[at] for at in unknown if labels.fold(wanted[at]) not in folded]:
-            raise DataError(f"No {noun} is named {listing(absent)}.")
-        known = names[folded.isin(close)].tolist()
-        wanted = [labels.match_name(name, known) or name for name in wanted]
-        positions, _ = names.get_indexer_non_unique(pd.Index(wanted))
-    return positions
+        return chosen[positions.start : positions.stop]
+    if isinstance(chosen, range):
+        return positions + chosen.start
+    return chosen[positions]

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.errors import DataError, listing
@@ -38,7 +39,10 @@ def prepared(
     if feature_range is not None:
         data = data.select(features=_range(feature_range))
     if features:
-        data = data.select(features=list(features))
+        if not all(isinstance(name, str | int) for name in features):
+            raise DataError("features must be one flat list of names.")
+        # As an Index, numbers are names if they can be, as on the command line.
+        data = data.select(features=pd.Index(features))
     data = data.log() if log else data
     return data.standardize() if standardize else data
 

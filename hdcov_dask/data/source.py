@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hdcov_dask.errors import DataError
+from hdcov_dask.limits import MAX_VALUES
 from hdcov_dask.storage.digest import digest
 from hdcov_dask.storage.location import Location
 
@@ -23,11 +24,17 @@ class Survey:
     notes: tuple[str, ...] = ()
     # Changes whenever the values do; None where only the values themselves can tell.
     identity: str | None = None
+    # Changes with the files' status too, which shows a rewrite that kept their size and time.
+    touched: str = ""
 
     @classmethod
-    def of_file(cls, file: Location, *how_read: object) -> Survey:
+    def of_file(cls, file: Location) -> Survey:
         stamp = file.stamp()
-        return cls(identity=stamp and digest(stamp, *how_read))
+        return cls((), stamp.mark and f"{file}:{stamp.mark}", str(stamp.touched or ""))
+
+    def read_as(self, *how: object) -> Survey:
+        """That of values which are decoded from these."""
+        return replace(self, identity=self.identity and digest(self.identity, *how))
 
 
 class Source(ABC):
@@ -45,6 +52,8 @@ class Source(ABC):
     held_bytes: int = 0
     compressed: bool = False
     remote: bool = False
+    # Whether the values lie in a cluster's memory already.
+    on_cluster: bool = False
 
     @abstractmethod
     def read(self, box: Box) -> np.ndarray:
@@ -61,7 +70,11 @@ class Derived(Source):
         self.base = base
         self.shape, self.dtype, self.chunks = base.shape, base.dtype, base.chunks
         self.overhead, self.held_bytes = base.overhead, base.held_bytes
-        self.compressed, self.remote = base.compressed, base.remote
+        self.compressed, self.remote, self.on_cluster = (
+            base.compressed,
+            base.remote,
+            base.on_cluster,
+        )
 
     def survey(self) -> Survey:
         return self.base.survey()
@@ -79,8 +92,7 @@ class Matrix(Derived):
         self.chunks = (base.chunks[sample_axis], width)
 
     def survey(self) -> Survey:
-        found = self.base.survey()
-        return Survey(found.notes, found.identity and digest(found.identity, self.axis))
+        return self.base.survey().read_as(self.axis)
 
     def read(self, box: Box) -> np.ndarray:
         rows, columns = box
@@ -146,5 +158,7 @@ def check_matrix(shape: tuple[int, ...], dtype: np.dtype, name: str) -> None:
         raise DataError(f"{name} has shape {shape}, but samples × features needs two axes.")
     if dtype.kind not in "biuf":
         raise DataError(f"{name} holds {dtype} values, but real numbers are needed.")
+    if math.prod(shape) > MAX_VALUES:
+        raise DataError(f"{name} has shape {shape}, beyond the limit of {MAX_VALUES:,} values.")
     if 0 in shape:
         raise DataError(f"{name} is empty: its shape is {shape}.")

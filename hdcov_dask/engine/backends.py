@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pkgutil
 import sys
 import time
 import uuid
@@ -18,8 +19,10 @@ import dask
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 
+from hdcov_dask._version import __version__
 from hdcov_dask.engine.base import Sweep
 from hdcov_dask.engine.budget import default_budget, machine_memory, size
+from hdcov_dask.engine.witness import Witness
 from hdcov_dask.errors import ClusterError, DataError
 
 
@@ -38,6 +41,9 @@ class Backend(Protocol):
 
     def can_hold(self, n_bytes: int) -> bool:
         """Whether so much can be copied to every worker."""
+
+    def witness(self, sweep: Sweep) -> Delayed | None:
+        """A graph node by which a task checks its worker's view of the data."""
 
     def running(self, sweep: Sweep) -> Any:
         """A context that yields the sweep as a graph node, and ends its tasks on leaving."""
@@ -88,6 +94,9 @@ class Threads:
     def can_hold(self, n_bytes: int) -> bool:
         return True
 
+    def witness(self, sweep: Sweep) -> None:
+        return None
+
     @contextmanager
     def running(self, sweep: Sweep) -> Iterator[Delayed]:
         self.inline = self.count == 1 or sweep.n_tiles * sweep.n_parts == 1
@@ -117,6 +126,8 @@ class Cluster:
         self.client = client
         self.counted_at, self.count = -1e9, 0
         self.futures: list[Any] = []
+        self.checked = False
+        self.demand: Any = None
 
     def threads(self) -> int:
         # Workers may join and leave during a run.
@@ -124,9 +135,40 @@ class Cluster:
             self.counted_at, self.count = time.monotonic(), sum(self.client.nthreads().values())
         return self.count
 
+    def _workers(self) -> list[dict[str, Any]]:
+        """At least one, however long that takes."""
+        while not (workers := self.client.scheduler_info(n_workers=-1)["workers"]):
+            # An adaptive cluster starts a worker only for a task, and keeps it for a result.
+            self.demand = self.client.submit(int, pure=False)
+            self.demand.result()
+        return list(workers.values())
+
+    def _check_package(self) -> None:
+        """Through the standard library alone: a worker dies of a task that it cannot unpack."""
+        ask = pkgutil.resolve_name, "hdcov_dask:__version__"
+        answers = {
+            f"The worker {k}": v for k, v in self.client.run(*ask, on_error="return").items()
+        }
+        try:
+            answers["The scheduler"] = self.client.run_on_scheduler(*ask)
+        except ImportError as error:
+            answers["The scheduler"] = error
+        for who, answer in answers.items():
+            if isinstance(answer, ImportError):
+                raise ClusterError(f"{who} cannot import hdcov-dask ({answer}). Install it there.")
+            if isinstance(answer, str) and answer != __version__:
+                raise ClusterError(
+                    f"{who} has hdcov-dask {answer}, and this process has {__version__}. "
+                    "Install the same version everywhere."
+                )
+
+    def witness(self, sweep: Sweep) -> Delayed | None:
+        if (found := Witness.of(sweep.reader)) is None:
+            return None
+        return delayed(found, name=f"hdcov-witness-{found.token}", traverse=False)
+
     def _limits(self) -> list[tuple[float, int]]:
-        self.client.wait_for_workers(1)
-        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        workers = self._workers()
         unlimited = machine_memory() / max(len(workers), 1)
         return [(worker["memory_limit"] or unlimited, worker["nthreads"]) for worker in workers]
 
@@ -134,7 +176,7 @@ class Cluster:
         return min(default_budget(*worker) for worker in self._limits())
 
     def sees(self, path: Path) -> bool:
-        self.client.wait_for_workers(1)
+        self._workers()
         return all(
             seen is True for seen in self.client.run(path.exists, on_error="return").values()
         )
@@ -146,6 +188,10 @@ class Cluster:
     def running(self, sweep: Sweep) -> Iterator[Any]:
         from distributed import KilledWorker
 
+        if not self.checked:
+            self._workers()
+            self._check_package()
+            self.checked = True
         if not self.can_hold(held := sweep.held_bytes):
             limit = min(self._limits())[0]
             raise DataError(
@@ -158,7 +204,13 @@ class Cluster:
             node = self.client.submit(_unwrap, sweep, key=f"hdcov-sweep-{uuid.uuid4().hex}")
         try:
             yield node
-        except (KilledWorker, MemoryError):
+        except (KilledWorker, MemoryError, ImportError) as error:
+            # A worker may have joined since the last check.
+            self._check_package()
+            if isinstance(error, ImportError):
+                raise ClusterError(
+                    f"A worker lacks a package ({error}). Install it there."
+                ) from None
             raise ClusterError(
                 "Workers keep dying on the same task, most likely for lack of memory. A task "
                 f"needs about {size(sweep.cost().memory)}: lower memory=, or give the workers "

@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import json
+import re
 import time
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from hdcov_dask.engine.base import Fold, Sweep
@@ -11,10 +15,13 @@ from hdcov_dask.errors import DataError, check_version
 from hdcov_dask.storage import archive
 from hdcov_dask.storage.digest import digest
 from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.schema import fits
 
 FORMAT_VERSION = 1
 # A save waits for this many times the last one's duration, which holds their cost near 2%.
 SAVE_RATIO = 50
+_STAGE = re.compile(r"\d+-[0-9a-f]{16}\.npz")
+_OURS = re.compile(rf"\.?(checkpoint\.json|{_STAGE.pattern})(\.partial-[0-9a-f]{{8}})?")
 
 
 class Checkpoint:
@@ -33,7 +40,10 @@ class Checkpoint:
         except (ValueError, TypeError):
             manifest = {}
         check_version(manifest.get("format_version"), FORMAT_VERSION, self._name)
-        if not isinstance(manifest.get("memory"), int):
+        if (
+            not fits(manifest, {"memory": int, "data": str, "arguments": str})
+            or manifest["memory"] < 2
+        ):
             raise DataError(f"{self._name} is damaged. Remove it to start again.")
         return manifest
 
@@ -46,13 +56,12 @@ class Checkpoint:
         """The budget of the first run, which fixed the tiles and so the bits."""
         return self.manifest and self.manifest["memory"]  # type: ignore[return-value]
 
-    def bind(self, data: str, arguments: str, budget: int) -> None:
+    def bind(self, data: str, arguments: str, budget: int, touched: str) -> None:
         """Claim an empty checkpoint for this run, or check that a used one is its own."""
         mine = {"format_version": FORMAT_VERSION, "data": data, "arguments": arguments}
         if self.manifest is None:
-            self.manifest = mine | {"memory": budget}
-            with self.location.explaining("write"):
-                (self.location / "checkpoint.json").write(json.dumps(self.manifest).encode())
+            self._start(mine | {"memory": budget, "touched": touched})
+        assert self.manifest is not None
         causes = {"data": "other data, or data that have changed", "arguments": "other arguments"}
         for key, cause in causes.items():
             if self.manifest.get(key) != mine[key]:
@@ -60,6 +69,16 @@ class Checkpoint:
                     f"{self._name} belongs to a run with {cause}. "
                     "Give this run a checkpoint of its own, or remove that one."
                 )
+        # The files may hold the same values, so this is no error; but nothing saved is trusted.
+        if self.manifest.get("touched", touched) != touched:
+            self.location.remove_files(filter(_STAGE.fullmatch, self.location.files()))
+            self._start(self.manifest | {"touched": touched})
+            self.notes.append(f"{self._name} was older than the data's files; its work was redone.")
+
+    def _start(self, manifest: dict[str, Any]) -> None:
+        self.manifest = manifest
+        with self.location.explaining("write"):
+            (self.location / "checkpoint.json").write(json.dumps(manifest).encode())
 
     def next_stage(self, sweep: Sweep) -> str:
         """The name of a sweep's file. It holds its number, so a job must keep its steps' order."""
@@ -68,14 +87,16 @@ class Checkpoint:
         which = digest(reader.rows, reader.columns, sweep.signature(), *reader.anchors or ())
         return f"{self.stages}-{which[:16]}"
 
-    def load(self, stage: str) -> Fold:
+    def load(self, stage: str, batches: int) -> Fold:
         with self.location.explaining():
             content = (self.location / f"{stage}.npz").read()
         if content is None:
             return Fold()
         try:
             header, arrays = archive.unpack(content)
-            if (header["run"], header["stage"]) != (self.manifest, stage):
+            if (header.get("run"), header.get("stage")) != (self.manifest, stage):
+                raise archive.Damaged
+            if not fits(header, {"done": int}) or not 0 < header["done"] <= batches:
                 raise archive.Damaged
         except archive.Damaged:
             self.notes.append(f"{self._name} had a damaged or foreign file; its work was redone.")
@@ -96,3 +117,17 @@ class Checkpoint:
         with self.location.explaining("write"):
             (self.location / f"{stage}.npz").write(archive.pack(header, arrays))
         self.next_save = time.monotonic() + SAVE_RATIO * (time.monotonic() - began)
+
+
+def remove_checkpoints(folder: Location, keep: Collection[str] = ()) -> None:
+    """Those in the subfolders that an analysis names by digest. Any other file there stays."""
+    places = (name.partition("/") for name in folder.files())
+    ours = [
+        (own, name)
+        for own, _, name in places
+        if re.fullmatch("[0-9a-f]{32}", own) and _OURS.fullmatch(name) and own not in keep
+    ]
+    folder.remove_files(f"{own}/{name}" for own, name in ours)
+    for emptied in (*{own for own, _ in ours}, "") if folder.is_local and ours else ():
+        with suppress(OSError):
+            Path(folder.url, emptied).rmdir()

@@ -10,6 +10,7 @@ from typing import Any
 
 from hdcov_dask.engine.budget import parse_memory
 from hdcov_dask.errors import DataError, check_integer
+from hdcov_dask.limits import MAX_WORKERS
 from hdcov_dask.storage.location import Location
 
 
@@ -34,7 +35,7 @@ def connect(
             raise DataError(f"No Dask scheduler answers at {Location(scheduler)}.") from None
     else:
         client = Client(
-            n_workers=check_integer("workers", workers, 1),
+            n_workers=check_integer("workers", workers, 1, MAX_WORKERS),
             threads_per_worker=1,
             memory_limit=parse_memory(worker_memory) if worker_memory else "auto",
             host="127.0.0.1",

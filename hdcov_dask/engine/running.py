@@ -14,6 +14,7 @@ from hdcov_dask.engine.backends import Backend
 from hdcov_dask.engine.base import Fold, Partial, Sweep
 from hdcov_dask.engine.checkpoint import Checkpoint
 from hdcov_dask.engine.process import task_settings
+from hdcov_dask.engine.witness import Witness
 from hdcov_dask.errors import DataError
 from hdcov_dask.progress import Progress
 
@@ -23,7 +24,9 @@ MAX_IN_FLIGHT = 20_000
 Outcome = Partial | DataError
 
 
-def _compute(sweep: Sweep, tile: int, part: int) -> Outcome:
+def _compute(sweep: Sweep, tile: int, part: int, witness: Witness | None) -> Outcome:
+    if witness is not None:
+        witness.examine(sweep.reader)
     # Returned, not raised: the first offender is then the same on every run.
     try:
         with task_settings(), np.errstate(over="ignore", invalid="ignore"):
@@ -58,7 +61,7 @@ class Batches:
         tile, position = divmod(index, self.per_tile)
         return tile, range(position * self.size, min((position + 1) * self.size, self.n_parts))
 
-    def graph(self, index: int, sweep: Any) -> Delayed:
+    def graph(self, index: int, sweep: Any, witness: Any = None) -> Delayed:
         """The batch's tasks under a binary tree of merges."""
         tile, parts = self[index]
 
@@ -69,7 +72,7 @@ class Batches:
 
         def tree(parts: range) -> Delayed:
             if len(parts) == 1:
-                return call(_compute, tile, parts[0], at=parts)
+                return call(_compute, tile, parts[0], witness, at=parts)
             half = len(parts) // 2
             return call(_merge, tree(parts[:half]), tree(parts[half:]), at=parts)
 
@@ -85,16 +88,17 @@ def run_sweep(
 ) -> Partial:
     """The sweep's sums. With a checkpoint, it is the next stage of that."""
     batches, stage = Batches(sweep), checkpoint.next_stage(sweep) if checkpoint else ""
-    fold = checkpoint.load(stage) if checkpoint else Fold()
+    fold = checkpoint.load(stage, batches.count) if checkpoint else Fold()
     advance = progress.start(sweep.title, batches.share_done(fold.done))
     if fold.done == batches.count:
         return fold.total
     pending: deque[Any] = deque()
+    witness = backend.witness(sweep)
     with backend.running(sweep) as node:
         while fold.done < batches.count:
             window = min(3 * backend.threads(), MAX_IN_FLIGHT - 32) // batches.size + 2
             for index in range(fold.done + len(pending), min(fold.done + window, batches.count)):
-                pending.append(backend.submit(batches.graph(index, node), index))
+                pending.append(backend.submit(batches.graph(index, node, witness), index))
             outcome = pending.popleft().result()
             if isinstance(outcome, DataError):
                 raise outcome

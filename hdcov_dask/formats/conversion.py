@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import json
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from hdcov_dask.data.labels import check_unique
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.reader import BadValue
-from hdcov_dask.errors import DataError
+from hdcov_dask.errors import Busy, DataError, listing
 from hdcov_dask.formats.opening import open_data
-from hdcov_dask.formats.store.layout import write_store
+from hdcov_dask.formats.store.layout import KEY, LOCK, strangers, write_store
+from hdcov_dask.formats.store.replacing import (
+    check_again,
+    check_target,
+    clear,
+    copy_over,
+    is_converted,
+    rename_over,
+)
 from hdcov_dask.progress import Progress
-from hdcov_dask.storage.location import Location, retrying
-
-_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+from hdcov_dask.storage.location import Location, refuse_overwriting
+from hdcov_dask.storage.locks import locked
 
 
 def convert(
@@ -42,7 +50,7 @@ def convert(
     store
         A path or URL. A failed conversion leaves nothing there.
     overwrite
-        Replace an existing Zarr store, once the new one is complete.
+        Replace an existing Zarr store, once the new one has read back whole.
     dtype
         The stored type, which must hold every value exactly. By default the source's, and float64
         for a table.
@@ -63,76 +71,73 @@ def convert(
     ...     hd.convert(hd.simulate.groups([5, 7], 100), f"{folder}/cohort.zarr").shape
     (12, 100)
     """
-    target = Location.of(store, storage_options)
-    with target.explaining("write"):
-        occupied = _check_target(target, overwrite)
-    data = open_data(source, storage_options=storage_options, samples=samples, **reading)
-    check_unique(data.samples.index, data.origin)
-    notes = data.notes + data.source.survey().notes
-    # On an object store a new name is safe to write in place, since the root comes last.
-    draft = target.sibling("partial") if target.is_local or occupied else target
-    with target.explaining("write"):
-        try:
-            with Progress(progress) as bar:
-                write_store(data, draft, dtype, bar.start("Writing the store"))
-        except BaseException as error:
-            draft.remove()
-            raise data.explain(error) if isinstance(error, BadValue) else error from None
-        if draft is not target:
-            _publish(draft, target, overwrite)
-    return replace(open_data(target), notes=notes)
+    given = Location.of(store, storage_options)
+    target = given.real()
+    with target.explaining("write"), ExitStack() as stack:
+        occupied = check_target(target, overwrite)
+        # An append must not come between reading the store and replacing it.
+        is_ours = occupied and is_converted(target)
+        check = _lock(target, stack, tidy=False) if is_ours else None
+        data = open_data(source, storage_options=storage_options, samples=samples, **reading)
+        check_unique(data.samples.index, data.origin)
+        _check_inputs(data, target, is_ours)
+        notes = data.notes + data.source.survey().notes
+        if not is_ours and not target.is_local:
+            check = _lock(target, stack, tidy=True)
+            occupied = check_again(target, overwrite)
+        # On an object store a new name is safe to write in place, since the root comes last.
+        draft = target.sibling("partial") if target.is_local or occupied else target
+        _write(data, draft, dtype, progress, check, occupied)
+        if target.is_local:
+            rename_over(draft, target, overwrite, stack.close)
+        elif occupied:
+            copy_over(draft, target)
+    return replace(open_data(given), notes=notes)
 
 
-def _check_target(target: Location, overwrite: bool) -> bool:
-    """Whether a store is there already. Anything else that is there is never replaced."""
-    if not target.exists():
-        return False
-    if target.is_local and Path(target.url).is_dir() and not any(Path(target.url).iterdir()):
-        return False
-    # A conversion killed on an object store leaves its arrays without a root.
-    if not any((target / name).exists() for name in (*_MARKERS, "X/zarr.json")):
-        raise DataError(f"{target} exists and is not a Zarr store, so it will not be replaced.")
-    if not overwrite:
-        raise DataError(
-            f"{target} already exists. To replace it, use overwrite=True (--overwrite)."
-        )
-    return True
+def _lock(target: Location, stack: ExitStack, tidy: bool) -> Callable[[], None]:
+    return stack.enter_context(locked(target / LOCK, str(target), tidy=tidy))
 
 
-def _publish(draft: Location, target: Location, overwrite: bool) -> None:
-    if not target.is_local:
-        _replace_objects(draft, target)
+def _check_inputs(data: Data, target: Location, is_ours: bool) -> None:
+    """Only a store of ours, all of which was opened, may be rewritten in its own place."""
+    itself = [one for one in data.files if is_ours and one.holds(target) and target.holds(one)]
+    refuse_overwriting(target, [file for file in data.files if file not in itself])
+    if not itself:
         return
-    try:
-        # Another writer may have come first.
-        occupied = _check_target(target, overwrite)
-    except DataError:
-        draft.remove()
-        raise
-    old = target.sibling("replaced")
-    if occupied:
-        Path(target.url).rename(old.url)
-    try:
-        Path(draft.url).rename(target.url)
-    except BaseException:
-        if occupied:
-            Path(old.url).rename(target.url)
-        raise
-    old.remove()
-
-
-def _replace_objects(draft: Location, target: Location) -> None:
-    """Object stores cannot rename: the draft stays whole until its copy is."""
-    try:
-        for marker in _MARKERS:
-            (target / marker).remove()
-        target.remove()
-        for name in sorted(draft.files(), key=lambda name: name == "zarr.json"):
-            paths = (draft / name).path, (target / name).path
-            retrying(lambda paths=paths: target.fs.cp_file(*paths))  # type: ignore[misc]
-    except Exception as error:
+    if data.revision not in (None, open_data(target).revision):
         raise DataError(
-            f"Replacing {target} failed ({target.scrub(str(error))}). "
-            f"The new store is whole at {draft}."
-        ) from None
-    draft.remove()
+            f"Samples or labels were added to {target} since it was opened. Open it again."
+        )
+    attributes = json.loads((target / "zarr.json").read() or b"{}")["attributes"]
+    if others := [*strangers(target, attributes.pop(KEY)), *attributes]:
+        raise DataError(
+            f"Others have added {listing(others)} to {target}, which a rewrite would lose. "
+            "Move that away first."
+        )
+
+
+def _write(
+    data: Data,
+    draft: Location,
+    dtype: Any,
+    progress: Any,
+    check: Callable[[], None] | None,
+    verify: bool,
+) -> None:
+    def advance(share: float) -> None:
+        step(share)
+        if check:
+            check()
+
+    try:
+        with Progress(progress) as bar:
+            step = bar.start("Writing the store")
+            write_store(data, draft, dtype, advance, verify)
+        if data.watch:
+            data.watch.check_steady(data.source.shape[0])
+    except BaseException as error:
+        # Once the lock is lost, what lies there may be another writer's.
+        if not isinstance(error, Busy) or verify:
+            clear(draft)
+        raise data.explain(error) if isinstance(error, BadValue) else error from None

@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
-from dataclasses import replace
+from contextlib import nullcontext, suppress
+from dataclasses import fields, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.errors import DataError
+from hdcov_dask.data.watch import Watch
+from hdcov_dask.errors import DataError, check_choice
+from hdcov_dask.formats.arrays.stores import MARKERS
+from hdcov_dask.formats.arrays.zarr_array import files_behind
 from hdcov_dask.formats.reading import Reading
-from hdcov_dask.formats.registry import FORMATS
-from hdcov_dask.formats.request import Request, examine, locate
+from hdcov_dask.formats.registry import FORMATS, OURS, Format
+from hdcov_dask.formats.request import NOWHERE, Request, examine, locate
+from hdcov_dask.formats.store import layout
 from hdcov_dask.formats.tables.sheet import join_sheet, read_sheet
+from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.urls import is_chained
 
 
 def open_data(
@@ -84,25 +95,73 @@ def open_data(
 
 
 def reading_of(labels: str | Sequence[str] | None = None, **options: Any) -> Reading:
-    return Reading(
-        (labels,) if isinstance(labels, str) else tuple(() if labels is None else labels), **options
-    )
+    for name in options:
+        check_choice("option", name, [field.name for field in fields(Reading)[:-1]])
+    names = labels if pd.api.types.is_list_like(labels) else () if labels is None else [labels]
+    return Reading(tuple(map(str, names)), **options)  # type: ignore[arg-type]
 
 
 def open_source(
     data: Any, reading: Reading, samples: Any, storage_options: Mapping[str, Any] | None
 ) -> Data:
+    if not isinstance(storage_options, Mapping | None):
+        raise DataError(f"storage_options must be a dict, not {type(storage_options).__name__}.")
     sheet = None if samples is None else read_sheet(samples, storage_options, reading)
     location = locate(data, storage_options)
-    with location.explaining() if location else nullcontext():
-        request = examine(Request(data, reading, sheet, location))
-        chosen = next(one for one in FORMATS if one.sniff(request))
-        for name, value in reading.given.items():
-            if name not in chosen.options:
-                which = f" ({location})" if location else ""
-                raise DataError(f"{name}={value!r} does not apply to {chosen.name}{which}.")
-        opened = chosen.open(request)
+    opened, chosen = _open(Request(data, reading, sheet, location))
     opened = opened if sheet is None else join_sheet(opened, sheet)
     opened = opened if "labels" in chosen.options else opened.setting_aside(reading.labels)
     own = location.options if location else opened.storage_options
-    return replace(opened, storage_options=storage_options or own)
+    files = (
+        *opened.files,
+        *files_behind(data),
+        *filter(None, (location, locate(samples, storage_options))),
+    )
+    return replace(opened, storage_options=storage_options or own, files=files)
+
+
+def _open(given: Request) -> tuple[Data, Format]:
+    location = given.location
+    with location.explaining() if location else nullcontext():
+        request = examine(given)
+        chosen = next(one for one in FORMATS if one.sniff(request))
+        for name, value in given.reading.given.items():
+            if name not in chosen.options:
+                which = f" ({location})" if location else ""
+                raise DataError(f"{name}={value!r} does not apply to {chosen.name}{which}.")
+        # A table is read whole, here and now.
+        if location is None or "labels" in chosen.options or not _shows_changes(location):
+            return chosen.open(request), chosen
+        is_file = request.start is not None or request.is_zipped or Path(location.url).is_file()
+        is_ours = chosen is OURS and not is_file and not request.given.path
+        mark = layout.id_at if is_ours else _file_mark if is_file else _root_mark
+        seen, opened = mark(location), chosen.open(request)
+        same = None if is_ours else partial(_if_same, given, opened.samples, _outline(opened))
+        return replace(opened, watch=Watch(location, mark, seen, same)), chosen
+
+
+def _shows_changes(location: Location) -> bool:
+    return location is not NOWHERE and not location.is_web and not is_chained(location.url)
+
+
+def _file_mark(file: Location) -> object:
+    return file.stamp().mark
+
+
+def _root_mark(store: Location) -> object:
+    for name in MARKERS:
+        with suppress(FileNotFoundError, PermissionError):
+            if mark := (store / name).stamp().mark:
+                return mark
+    return None
+
+
+def _outline(data: Data) -> tuple[int, list[str]]:
+    return data.shape[1], data.feature_names(np.arange(min(data.shape[1], 100)))
+
+
+def _if_same(request: Request, samples: pd.DataFrame, outline: object) -> Data | None:
+    """The data anew, if their features are the same and their samples begin with these."""
+    fresh = _open(request)[0]
+    known = fresh.samples.iloc[: len(samples)].reindex(columns=samples.columns)
+    return fresh if _outline(fresh) == outline and known.equals(samples) else None

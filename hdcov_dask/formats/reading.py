@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from numbers import Integral
 
-from hdcov_dask.errors import check_choice
+import numpy as np
+
+from hdcov_dask.errors import DataError, check_choice, shorten
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,14 @@ class Reading:
     as_text: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        kinds = dict.fromkeys(("id_column", "variable", "sample_dim"), str | Integral)
+        for name, kind in (
+            kinds | dict.fromkeys(("transpose", "header"), Integral | np.bool_)
+        ).items():
+            value = getattr(self, name)
+            if value is not None and not isinstance(value, kind):  # type: ignore[arg-type]
+                wanted = "a name" if name in kinds else "True or False"
+                raise DataError(f"{name} must be {wanted}, not {shorten(value)}.")
         if self.decimal is not None:
             check_choice("decimal mark", self.decimal, (".", ","))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -11,6 +12,7 @@ import zarr
 from scipy import sparse
 
 from hdcov_dask.data.matrix import Data
+from hdcov_dask.errors import DataError
 from hdcov_dask.formats.arrays import anndata, genotypes, labelled, plain
 from hdcov_dask.formats.arrays.npy import open_npy
 from hdcov_dask.formats.arrays.zarr_array import ZarrArray
@@ -40,10 +42,32 @@ def _is_ours(r: Request) -> bool:
     return r.is_group and layout.KEY in r.given.attrs and as_stored and not r.reading.transpose
 
 
+def _vcf_arrays(r: Request) -> dict[str, Any]:
+    return r.arrays if r.is_group else genotypes.arrays_of(r.given)
+
+
+def _vcf_field(r: Request) -> str | None:
+    return str(r.given.name) if isinstance(r.given, xr.DataArray) else r.reading.variable
+
+
 def _is_vcf(r: Request) -> bool:
-    return (
-        r.is_group and r.reading.variable in (None, genotypes.CALLS) and genotypes.CALLS in r.arrays
-    )
+    if not isinstance(r.given, zarr.Group | xr.Dataset | xr.DataArray):
+        return False
+    if r.is_group and (layout.KEY in r.given.attrs or anndata.is_anndata(r.given)):
+        return False
+    is_field = isinstance(r.given, xr.DataArray) and str(r.given.name).startswith("call_")
+    declared = is_field or "vcf_zarr_version" in r.given.attrs
+    return genotypes.is_vcf(_vcf_arrays(r), _vcf_field(r), declared)
+
+
+def _vcf(r: Request) -> Data:
+    # Released programs name the axis of what they took for a plain array.
+    is_plain = not r.is_group or _vcf_field(r) not in (None, genotypes.CALLS)
+    for name, true in {"sample_dim": ("samples", 1, "1"), "transpose": (True,)}.items():
+        if name in r.reading.given and not (is_plain and r.reading.given[name] in true):
+            raise DataError(f"{name}={r.reading.given[name]!r} does not apply to VCF Zarr.")
+    origin = r.location or f"an xarray {type(r.given).__name__}"
+    return genotypes.from_vcf(_vcf_arrays(r), _vcf_field(r), origin)
 
 
 def _table(r: Request) -> Data:
@@ -54,12 +78,20 @@ _HDF5, _NETCDF_3 = b"\x89HDF", (b"CDF\x01", b"CDF\x02")
 _AXES = ("sample_dim", "transpose")
 _TABLE = ("labels", "id_column", "transpose")
 
+OURS = Format(
+    "a store that convert wrote",
+    _is_ours,
+    lambda r: layout.read_store(r.given, r.origin),
+    ("variable", "sample_dim"),
+)
+
 # The first that recognises an input takes it.
 FORMATS = (
-    Format("data that are already open", _is(Data), lambda r: r.given),
+    Format("data that are already open", _is(Data), lambda r: r.given.current()),
     Format(
         "a DataFrame", _is(pd.DataFrame), lambda r: open_frame(r.given, r.reading, r.sheet), _TABLE
     ),
+    Format("VCF Zarr", _is_vcf, _vcf, ("variable", *_AXES)),
     Format(
         "an xarray object",
         _is(xr.Dataset, xr.DataArray),
@@ -72,19 +104,13 @@ FORMATS = (
         lambda r: labelled.from_zarr(r.given, {}, r.reading, r.origin),
         _AXES,
     ),
-    Format(
-        "a store that convert wrote",
-        _is_ours,
-        lambda r: layout.read_store(r.given, r.origin),
-        ("variable", "sample_dim"),
-    ),
+    OURS,
     Format(
         "AnnData",
         lambda r: r.is_group and anndata.is_anndata(r.given),
         lambda r: anndata.from_anndata(r.given, ZarrArray, r.reading.variable, r.origin),
         ("variable",),
     ),
-    Format("VCF Zarr", _is_vcf, lambda r: genotypes.from_vcf(r.arrays, r.origin), ("variable",)),
     Format(
         "a Zarr group",
         _is(zarr.Group),

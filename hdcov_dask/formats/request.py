@@ -3,21 +3,36 @@
 from __future__ import annotations
 
 import os
+import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
 import zarr
+from fsspec import FSMap
 from zarr.abc.store import Store
 
 from hdcov_dask.errors import DataError
 from hdcov_dask.formats.arrays.anndata import is_anndata
-from hdcov_dask.formats.arrays.zarr_array import Guard, location_of, store_at
+from hdcov_dask.formats.arrays.stores import (
+    MARKERS,
+    Guard,
+    location_of,
+    portable,
+    store_at,
+    zip_store_at,
+)
 from hdcov_dask.formats.reading import Reading
+from hdcov_dask.formats.tables.files import ZIP, seekable
 from hdcov_dask.formats.tables.sheet import Sheet
-from hdcov_dask.storage.location import Location, retrying
+from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.retries import http_status, is_denied, retrying
+
+NOWHERE = Location("a Zarr store")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +47,11 @@ class Request:
     sheet: Sheet | None
     location: Location | None = None
     start: bytes | None = None
+    is_zipped: bool = False
 
     @property
     def origin(self) -> Location:
-        return self.location or Location("a Zarr store")
+        return self.location or NOWHERE
 
     def starts_with(self, *marks: bytes) -> bool:
         return self.start is not None and self.start.startswith(marks)
@@ -48,9 +64,10 @@ class Request:
     def arrays(self) -> dict[str, Any]:
         """Those of a Zarr group."""
         group = self.given
-        if not self.origin.url.startswith("http"):
-            return dict(group.arrays())
-        # HTTP cannot list a folder: the names must come from the consolidated metadata.
+        if not self.origin.is_web:
+            with suppress(PermissionError):
+                return dict(group.arrays())
+        # Where a folder cannot be listed, the names must come from the consolidated metadata.
         listed = zarr.open_group(group.store, path=group.path, mode="r", use_consolidated=True)
         return {name: group[name] for name in listed.array_keys()}
 
@@ -59,8 +76,8 @@ def locate(data: Any, storage_options: Mapping[str, Any] | None) -> Location | N
     """Where the data are, if they are stored."""
     if isinstance(data, str | os.PathLike | Location):
         return Location.of(data, storage_options)
-    if isinstance(data, zarr.Array | zarr.Group | Store):
-        return location_of(getattr(data, "store", data)) or Location("a Zarr store")
+    if isinstance(data, zarr.Array | zarr.Group | Store | FSMap):
+        return location_of(portable(getattr(data, "store", data))) or NOWHERE
     return None
 
 
@@ -68,28 +85,52 @@ def examine(request: Request) -> Request:
     """Open a Zarr store, or read a file's first bytes."""
     given, location = request.given, request.location
     if isinstance(given, zarr.Array | zarr.Group):
-        return _with_node(request, Guard(given.store), given.path)
-    if isinstance(given, Store):
-        return _with_node(request, Guard(given), "")
+        return _with_node(request, Guard(portable(given.store)), given.path)
+    if isinstance(given, Store | FSMap):
+        return _with_node(request, Guard(portable(given)), "")
     if location is None:
         return request
     if _is_store(location):
         return _with_node(request, store_at(location), "")
-    with location.open() as file:
-        return replace(request, given=location, start=retrying(lambda: file.read(8)))
+    with location.stream() as file:
+        start = retrying(lambda: file.read(8))
+    if start.startswith(ZIP) and (root := _root_in_zip(location)) is not None:
+        return _with_node(replace(request, is_zipped=True), zip_store_at(location), root)
+    return replace(request, given=location, start=start)
 
 
 def _is_store(location: Location) -> bool:
-    markers = (location / name for name in ("zarr.json", ".zgroup", ".zarray"))
-    if not location.is_local and any(marker.read() for marker in markers):
-        return True
-    if not location.exists():
+    if location.is_local and location.exists():
+        return Path(location.url).is_dir()
+    denial = None
+    for name in () if location.is_local else MARKERS:
+        try:
+            # Some servers answer any path below a file with the file, or with a page.
+            if ((location / name).read() or b"").lstrip().startswith(b"{"):
+                return True
+        except Exception as error:
+            # A signature is for one key, and without the right to list, an absent one is denied.
+            if not is_denied(error) and http_status(error) != HTTPStatus.BAD_REQUEST:
+                raise
+            denial = error
+    if (info := location.info()) is None:
         raise DataError(_absent(location))
-    if location.is_local:
-        is_folder = Path(location.url).is_dir()
-    else:
-        is_folder = retrying(lambda: location.fs.info(location.path))["type"] != "file"
-    return is_folder or location.name.endswith(".zarr.zip")
+    if denial and info["type"] != "file":
+        raise denial
+    return info["type"] != "file"
+
+
+def _root_in_zip(location: Location) -> str | None:
+    """The folder of the one outermost Zarr node, if the archive has any."""
+    with seekable(location) as file, zipfile.ZipFile(file) as archive:
+        places = [name.rpartition("/") for name in archive.namelist()]
+    folders = {folder for folder, _, name in places if name in MARKERS}
+    if not folders:
+        return None
+    root = min(folders, key=len)
+    if root and not all(f"{folder}/".startswith(f"{root}/") for folder in folders):
+        raise DataError(f"{location} holds several Zarr stores. Unpack it first.")
+    return root
 
 
 def _absent(location: Location) -> str:

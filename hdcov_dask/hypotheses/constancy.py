@@ -176,7 +176,7 @@ def _slice_sizes(wanted: Any, response: Response) -> list[int]:
     categorical = response.levels is not None
     if wanted is None:
         wanted = slicing.default_slice_size(response.values, categorical)
-    listed = list(wanted) if np.ndim(wanted) == 1 and len(wanted) else [wanted]
+    listed = list(wanted) if np.ndim(np.array(wanted, object)) == 1 and len(wanted) else [wanted]
     sizes = sorted({check_integer("slice_size", size, slicing.MIN_SLICE) for size in listed})
     slicing.check_slice_size(sizes[-1], response.values, categorical)
     return sizes

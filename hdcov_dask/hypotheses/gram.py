@@ -41,8 +41,9 @@ def gram(
         Anything that :func:`open_data` accepts.
     state
         A directory or URL that keeps the matrix between calls, so that only new samples' rows
-        are computed. The old samples are still read, and checked against their fingerprints:
-        whatever changed is recomputed, and reported in ``notes``.
+        are computed. Unless the storage shows that nothing was touched, the old samples are still
+        read, and checked against their fingerprints: whatever changed is recomputed, and
+        reported in ``notes``.
     client, memory, missing, checkpoint, progress
         As for :func:`homogeneity_test`. There are no groups yet, so ``missing="mean"`` fills
         in the mean of all samples.

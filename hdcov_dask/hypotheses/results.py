@@ -34,6 +34,7 @@ def description(
 
     ``used`` holds the options' values, and ``warnings`` are notes by their cause.
     """
+    warnings = warnings | dict(sums.data.cautions)
     details = finding.details | sums.diagnostics.details()
     details["warning"] = ("warning", np.array(list(warnings), str))
     return {

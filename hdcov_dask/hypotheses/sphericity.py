@@ -8,7 +8,7 @@ from hdcov_dask.catalogue import IDENTITY, SPHERICITY, Hypothesis
 from hdcov_dask.data.design import Design
 from hdcov_dask.errors import DataError
 from hdcov_dask.hypotheses import inputs, results
-from hdcov_dask.inference import sphericity
+from hdcov_dask.inference import advice, sphericity
 from hdcov_dask.jobs.execute import perform
 from hdcov_dask.jobs.job import Job, Needs
 from hdcov_dask.result import Result
@@ -95,6 +95,7 @@ def job(data: Any, calibration: str, missing: str, hypothesis: Hypothesis = SPHE
     def finish(sums: Sums) -> Result:
         finding = statistic(sums.traces, sums.data.shape[1], sums.unit)
         warnings = results.design_warnings(hypothesis, sums.data, Design())
+        warnings |= advice.standardising(hypothesis.name) if sums.data.standardized else {}
         return results.make_result(hypothesis, method, finding, sums, {}, warnings)
 
     return sums_job(data, Design(), Needs(missing), finish, collect=wants_matrix(data.shape[0]))

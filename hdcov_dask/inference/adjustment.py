@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from hdcov_dask.inference.centring import untied_order
+
 # An entry that keeps less of its variance than this gets no weight.
 LEAST_RETAINED = 0.02
 # A sample with less than this left of it is fitted exactly.
@@ -205,4 +207,4 @@ def residual_order(residual: np.ndarray, codes: np.ndarray) -> np.ndarray:
     keys = (np.einsum("ik,ik->i", residual, residual), np.diagonal(residual))
     # Six digits, so that rounding cannot split a tie.
     levels = [np.round(np.log(np.maximum(key / (key.max() or 1), 1e-9)), 6) for key in keys]
-    return np.lexsort((*levels, codes))
+    return untied_order(residual, codes, *levels)

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from math import log
 
+import numpy as np
 from scipy import special
 
 from hdcov_dask.catalogue import Method
@@ -84,6 +85,45 @@ def small_groups(smallest: int, calibration: str) -> dict[str, str]:
         "mislead. Use the default method with calibration='robust'."
     )
     return {"small group": note} if calibration == "published" and smallest < 10 else {}
+
+
+def filling(present: np.ndarray, sizes: np.ndarray) -> tuple[tuple[str, str], ...]:
+    """A warning, from the count of values by group and feature. Filling shrinks a covariance by
+    the shares that are missing, so it must shrink all groups alike."""
+    shares = 1 - present / sizes[:, None]
+    pooled, remedy = (
+        sizes @ shares / sizes.sum(),
+        "Use missing='drop-features', or impute beforehand.",
+    )
+    if len(sizes) == 1:
+        note = (
+            f"{pooled.mean():.1%} of the values were filled in. Samples with more of them vary "
+            f"less, which can pass for a finding. {remedy}"
+        )
+        return (("filled values", note),) if pooled.mean() > 0.01 else ()
+    # χ² for the groups' overall shares, and for their shares feature by feature.
+    variance, some = pooled * (1 - pooled), pooled > 0
+    overall = sizes @ np.square((shares - pooled).sum(axis=1)) / variance.sum()
+    each = np.sum(sizes @ np.square(shares - pooled)[:, some] / variance[some]) * (
+        1 - 1 / sizes.sum()
+    )
+    freedom = len(sizes) - 1
+    if min(special.chdtrc(freedom, overall), special.chdtrc(freedom * some.sum(), each)) > 0.001:
+        return ()
+    low, high = shares.mean(axis=1).min(), shares.mean(axis=1).max()
+    note = (
+        f"The groups differ in which values they lack, or in how many ({low:.1%} to {high:.1%}). "
+        f"Filling these in makes their covariances differ, which gives false alarms. {remedy}"
+    )
+    return (("uneven filling", note),)
+
+
+def standardising(hypothesis: str) -> dict[str, str]:
+    note = (
+        f"Standardising ties the samples together, and this test of {hypothesis} does not allow "
+        "for that: its z is too low, so it misses correlation. Test the data as they are."
+    )
+    return {"standardised": note}
 
 
 def warnings(d: Diagnostics, method: Method, calibration: str) -> dict[str, str]:

@@ -88,7 +88,24 @@ def canonical_order(gram: np.ndarray, codes: np.ndarray) -> np.ndarray:
     norms = np.diagonal(gram) - 2 * to_mean + (weights @ to_mean) @ member
     # Six digits, so that rounding cannot split a tie.
     levels = np.round(np.log(np.maximum(norms / (norms.max() or 1), 1e-12)), 6)
-    return np.lexsort((levels, codes))
+    return untied_order(gram, codes, levels)
+
+
+def untied_order(gram: np.ndarray, codes: np.ndarray, *levels: np.ndarray) -> np.ndarray:
+    """By ``codes``, then by the last of ``levels``, and so on.
+
+    Samples that tie, as genotypes do, are told apart by their distances from each rank of sample.
+    """
+    keys = [codes, *levels[::-1]]
+    for _ in range(3):
+        distinct, ranks = np.unique(np.column_stack(keys), axis=0, return_inverse=True)
+        if len(distinct) == len(codes):
+            break
+        # Irrational weights, so that different distances seldom give one sum.
+        weights = np.sqrt(ranks.ravel() + np.pi)
+        sums = np.diagonal(gram) * weights.sum() - 2 * gram @ weights + np.diagonal(gram) @ weights
+        keys.append(np.round(sums / (np.abs(sums).max() or 1), 9))
+    return np.lexsort(keys[::-1])
 
 
 def mean_separation(gram: np.ndarray, groups: list[np.ndarray], pooled: bool = False) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from hdcov_dask.errors import DataError, check_integer
 from hdcov_dask.inference.exchange import Exchange
 from hdcov_dask.inference.finding import Finding
+from hdcov_dask.limits import MAX_RESAMPLES
 
 _BATCH_VALUES = 2**20
 
@@ -21,7 +22,9 @@ class Resampling:
     seed: Any
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "count", check_integer("n_resamples", self.count, 1))
+        object.__setattr__(
+            self, "count", check_integer("n_resamples", self.count, 1, MAX_RESAMPLES)
+        )
         try:
             self.generator()
         except (TypeError, ValueError):

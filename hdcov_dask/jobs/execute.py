@@ -91,6 +91,8 @@ class _Execution:
         }
         sweeps = {name: sweep.knowing(prepared.profile) for name, sweep in tiled.items() if sweep}
         sums = {name: self._run(sweep, prepared, self.checkpoint) for name, sweep in sweeps.items()}
+        if prepared.data.watch:
+            prepared.data.watch.check_steady(prepared.data.source.shape[0])
         return Swept(
             sums, sweeps, prepared, tuple(self.checkpoint.notes if self.checkpoint else ())
         )
@@ -101,7 +103,7 @@ class _Execution:
         raw = Prepared(data.noting(*survey.notes), reader, Profile.unknown(reader))
         if self.checkpoint is not None and self.checkpoint.stages == 0:
             identity = survey.identity or digest(_fingerprints(data, self.resources, self.progress))
-            self.checkpoint.bind(identity, _arguments(plan, data), plan.budget)
+            self.checkpoint.bind(identity, _arguments(plan, data), plan.budget, survey.touched)
         if plan.stager is not None:
             self._run(plan.stager, raw, None)
             raw = replace(raw, reader=plan.stager.staged(reader))

@@ -6,13 +6,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
+
 from hdcov_dask.data.design import Design
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.reader import Reader
 from hdcov_dask.engine.backends import Backend, choose_backend
 from hdcov_dask.engine.base import Partial, Sweep
 from hdcov_dask.engine.budget import parse_memory
-from hdcov_dask.errors import check_choice
+from hdcov_dask.errors import DataError, check_choice
 from hdcov_dask.sweeps.features.profile import Profile
 
 MISSING = ("raise", "drop-features", "mean")
@@ -36,6 +38,8 @@ class Resources:
         checkpoint: Any = None,
         progress: bool | None = None,
     ) -> Resources:
+        if np.size(np.array(progress, object)) != 1:
+            raise DataError("progress must be True, False or None.")
         budget = None if memory is None else parse_memory(memory)
         return cls(choose_backend(client), budget, checkpoint, progress)
 

@@ -10,6 +10,7 @@ from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.reader import Reader
 from hdcov_dask.engine.base import Partial
 from hdcov_dask.errors import DataError, count, listing, shorten
+from hdcov_dask.inference import advice
 from hdcov_dask.jobs.job import Job, Needs, Prepared
 from hdcov_dask.sweeps.features.profile import Profile, centred
 
@@ -30,6 +31,7 @@ def prepare(job: Job, data: Data, reader: Reader, sums: Partial) -> Prepared:
     incomplete = sums["count"].sum(axis=0) < data.shape[0]
     if incomplete.any() and needs.missing == "mean":
         data = _filled(data, sums["count"])
+        data = replace(data, cautions=advice.filling(sums["count"], np.bincount(reader.groups)))
     elif incomplete.any():
         data, keep = _without(data, incomplete), np.flatnonzero(~incomplete)
         reader = replace(reader, columns=np.asarray(reader.columns)[keep])

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import base64
 import io
+import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime
 from functools import partial
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 from hdcov_dask._version import __version__
 from hdcov_dask.catalogue import HYPOTHESES
+from hdcov_dask.cohort.analysis import Run
 from hdcov_dask.cohort.tables import history_table, run_table
 from hdcov_dask.display import cell
 from hdcov_dask.errors import DataError, require
 from hdcov_dask.report.plots import plot_history
 from hdcov_dask.result import Outcome, Results, drawing, from_dict, plots
-from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.location import Location, refuse_overwriting
 
 _DIAGNOSTICS = {
     "effective_rank": "effective rank",
@@ -29,14 +32,23 @@ _DIAGNOSTICS = {
 }
 
 
-def check_report(target: Location) -> None:
+def check_report(target: Location, inputs: Iterable[Location] = ()) -> None:
     """Fail now, rather than after the long work."""
     for module in ("matplotlib", "jinja2"):
         require(module, "plot", "The report")
-    if target.is_local:
-        folder = Location(target.url.rpartition("/")[0] or "/")
-        if not folder.fs.isdir(folder.path) or target.fs.isdir(target.path):
-            raise DataError(f"Cannot write the report to {target}: check its folder.")
+    if target.is_local and (not Path(target.parent.url).is_dir() or Path(target.url).is_dir()):
+        raise DataError(f"Cannot write the report to {target}: check its folder.")
+    refuse_overwriting(target, inputs)
+    if not target.name.lower().endswith((".html", ".htm")) and _holds_other_than_a_page(target):
+        raise DataError(f"{target} is not a report, and will not be replaced. Name an .html file.")
+
+
+def _holds_other_than_a_page(file: Location) -> bool:
+    with file.explaining("write"):
+        if not (file.info() or {}).get("size"):
+            return False
+        with file.open() as content:
+            return not content.read(15).lower().startswith((b"<!doctype html", b"<html"))
 
 
 def write_report(
@@ -61,7 +73,19 @@ def write_report(
     True
     """
     target = Location.of(path, storage_options)
-    check_report(target)
+    if not isinstance(outcome, Outcome | Results | Run):
+        raise DataError(
+            f"A report is of a test's result or of a run, not of a {type(outcome).__name__}."
+        )
+    each = (
+        outcome.results.values()
+        if isinstance(outcome, Run)
+        else [outcome]
+        if isinstance(outcome, Outcome)
+        else outcome
+    )
+    # The variable of a Zarr group follows its path, in brackets.
+    check_report(target, [Location(re.sub(r" \(.*\)$", "", result.source)) for result in each])
     if isinstance(outcome, Outcome | Results):
         results = [outcome] if isinstance(outcome, Outcome) else list(outcome)
         several = len(results) > 1

@@ -30,9 +30,11 @@ def plot_history(history: pd.DataFrame, test: str | None = None, ax: Any = None)
     >>> hd.plot_history(looks, ax=Figure().subplots()).get_xlabel()
     'look'
     """
+    if not {"test", "pvalue", "look", "threshold"} <= set(getattr(history, "columns", ())):
+        raise DataError("plot_history takes the table that history() returns.")
     tested = history[history["pvalue"].notna()]
     names = tested["test"].unique().tolist()
-    if not names or (test is not None and test not in names):
+    if not names or (test is not None and str(test) not in names):
         raise DataError(
             f"The history has p-values for these tests only: {listing(names) or 'none'}."
         )

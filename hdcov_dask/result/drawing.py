@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hdcov_dask.display import cell
-from hdcov_dask.errors import require
+from hdcov_dask.errors import DataError, require
 
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#8C8C8C"
 SERIES = list(
@@ -22,6 +22,8 @@ LITERAL = {"parse_math": False, "usetex": False}
 def axes(ax: Any) -> Any:
     if ax is None:
         ax = require("matplotlib.pyplot", "plot", "Plotting").subplots(**FIGURE)[1]
+    if not hasattr(ax, "spines"):
+        raise DataError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import json
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from hdcov_dask.storage.digest import digest
 
 class Damaged(Exception):
     pass
+
+
+class Foreign(Damaged):
+    """An intact archive that another program wrote."""
 
 
 def _checksum(header: bytes, arrays: dict[str, np.ndarray]) -> str:
@@ -32,9 +36,23 @@ def unpack(content: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as file:
             arrays = dict(file)
-        text, checksum = arrays.pop("header").tobytes(), arrays.pop("checksum").tobytes()
     except Exception as error:
         raise Damaged from error
+    text, checksum = (arrays.pop(name, np.empty(0)).tobytes() for name in ("header", "checksum"))
+    if not text and not checksum:
+        raise Foreign
     if checksum != _checksum(text, arrays).encode():
         raise Damaged
-    return json.loads(text), arrays
+    try:
+        return dict(json.loads(text)), arrays
+    except (ValueError, TypeError) as error:
+        raise Damaged from error
+
+
+def header_of(file: IO[bytes]) -> dict[str, Any]:
+    """Unchecked, but without reading the arrays."""
+    try:
+        with np.load(file, allow_pickle=False) as members:
+            return dict(json.loads(members["header"].tobytes()))
+    except Exception as error:
+        raise Damaged from error

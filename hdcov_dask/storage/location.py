@@ -2,60 +2,29 @@
 
 from __future__ import annotations
 
+import glob
 import os
-import random
-import re
-import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from http import HTTPStatus
 from pathlib import Path
-from typing import IO, Any, TypeVar
-from urllib.parse import parse_qsl, unquote
+from typing import IO, Any
 
 import fsspec
 
-from hdcov_dask.errors import DataError, require
+from hdcov_dask.errors import DataError
+from hdcov_dask.storage import urls
+from hdcov_dask.storage.retries import http_status, is_denied, retrying
+from hdcov_dask.storage.stamps import Stamp, walk
 
-T = TypeVar("T")
-
-RETRY_DELAYS = (0.05, 0.2, 0.8, 3.0)
-_USER_INFO = re.compile(r"(?<=://)([^/@]*|[^/@:]*:[^@]*)@")
-_HARMLESS_OPTIONS = {"endpoint_url", "region_name", "mode", "profile"}
-# Asking again cannot mend these.
-PERMANENT = (
-    DataError,
-    FileExistsError,
-    FileNotFoundError,
-    IsADirectoryError,
-    NotADirectoryError,
-    PermissionError,
-)
-
-
-def is_transient(error: Exception) -> bool:
-    if isinstance(error, PERMANENT) or "Credentials" in type(error).__name__:
-        return False
-    family = type(error).__module__.partition(".")[0]
-    return isinstance(error, OSError) or family in ("aiohttp", "botocore", "aiobotocore")
-
-
-def retry_delays() -> Iterator[float]:
-    # Jitter keeps throttled workers from returning together.
-    return (delay * random.uniform(0.5, 1.5) for delay in RETRY_DELAYS)
-
-
-def retrying(action: Callable[[], T]) -> T:
-    """Run an action that is safe to repeat, waiting out passing failures."""
-    for delay in retry_delays():
-        try:
-            return action()
-        except Exception as error:
-            if not is_transient(error):
-                raise
-        time.sleep(delay)
-    return action()
+# Some file systems, such as zip's and kerchunk's, raise KeyError.
+ABSENT = (FileNotFoundError, NotADirectoryError, KeyError)
+_TAKEN = (HTTPStatus.PRECONDITION_FAILED, HTTPStatus.CONFLICT)
+# In characters, of up to four bytes: a draft's name must fit wherever the file's own does.
+_LONGEST_STEM = 50
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,6 +33,8 @@ class Location:
 
     url: str
     options: dict[str, Any] = field(default_factory=dict)
+    # The path within a chained URL, such as zip::s3://bucket/a.zip, which has no end to extend.
+    below: str = ""
 
     @classmethod
     def of(cls, where: Any, options: Mapping[str, Any] | None = None) -> Location:
@@ -71,112 +42,195 @@ class Location:
             return where
         if not isinstance(where, str | os.PathLike):
             raise DataError(f"Expected a path or URL, not {type(where).__name__}.")
-        url, settings = os.fspath(where).removeprefix("file://"), dict(options or {})
-        if "://" not in url:
-            # Workers may have another working directory.
-            return cls(os.path.abspath(Path(url).expanduser()))  # noqa: PTH100
-        if url.startswith(("s3://", "s3a://")):
-            require("s3fs", "s3", "Reading s3:// URLs")
-            if login := _USER_INFO.search(url):
-                key, _, secret = login[1].partition(":")
-                settings |= {"key": unquote(key), "secret": unquote(secret)}
-                url = _USER_INFO.sub("", url, count=1)
-        return cls(url.rstrip("/"), settings)
+        if not isinstance(options, Mapping | None):
+            raise DataError(f"storage_options must be a dict, not {type(options).__name__}.")
+        return cls(*urls.parse(os.fspath(where), dict(options or {})))
 
     def __str__(self) -> str:
-        return self.url if self.is_local else _USER_INFO.sub("", self.url).partition("?")[0]
+        if self.is_local:
+            return self.url
+        return urls.without_secrets(self.url) + f" ({self.below})" * bool(self.below)
 
     __repr__ = __str__
 
     def __truediv__(self, name: str) -> Location:
+        if not name:
+            return self
+        if urls.is_chained(self.url):
+            return replace(self, below=f"{self.below}/{name}".lstrip("/"))
         base, mark, query = (self.url, "", "") if self.is_local else self.url.partition("?")
-        return Location(f"{base}/{name}{mark}{query}", self.options)
+        return replace(self, url=f"{base}/{name}{mark}{query}")
 
     def sibling(self, purpose: str) -> Location:
         """An unused name beside this one."""
-        parent, _, name = self.url.rpartition("/")
-        return Location(f"{parent}/.{name}.{purpose}-{uuid.uuid4().hex[:8]}", self.options)
+        name = f".{self.name[:_LONGEST_STEM]}.{purpose}-{uuid.uuid4().hex[:8]}"
+        return self.parent / name
 
     @property
     def is_local(self) -> bool:
         return "://" not in self.url
 
     @property
+    def is_web(self) -> bool:
+        return self.url.startswith(urls.WEB)
+
+    @property
+    def parent(self) -> Location:
+        if self.is_local:
+            return replace(self, url=os.path.dirname(self.url))  # noqa: PTH120
+        if self.below:
+            return replace(self, below=self.below.rpartition("/")[0])
+        base, mark, query = self.url.partition("?")
+        return replace(self, url=base.rpartition("/")[0] + mark + query)
+
+    @property
     def name(self) -> str:
-        return str(self).rpartition("/")[2]
+        if self.is_local:
+            return os.path.basename(self.url)  # noqa: PTH119
+        return (self.below or urls.without_secrets(self.url)).rpartition("/")[2]
+
+    def real(self) -> Location:
+        """Where any links lead."""
+        return replace(self, url=os.path.realpath(self.url)) if self.is_local else self
+
+    def holds(self, other: Location) -> bool:
+        """Whether ``other`` is this, or lies within it, under whatever name."""
+        if not (self.is_local and other.is_local):
+            outer, inner = (f"{one}/".replace("s3a://", "s3://") for one in (self, other))
+            return inner.startswith(outer)
+        outer_path, path = Path(self.url), Path(other.real().url)
+        existing = filter(Path.exists, (path, *path.parents) if outer_path.exists() else ())
+        return any(map(outer_path.samefile, existing))
 
     @property
     def fs(self) -> Any:
-        return self._resolve()[0]
+        return self.resolve()[0]
 
     @property
     def path(self) -> str:
-        return self._resolve()[1]
+        return self.resolve()[1]
 
-    def _resolve(self) -> tuple[Any, str]:
+    def resolve(self) -> tuple[Any, str]:
         if self.is_local:
             return fsspec.filesystem("file"), self.url
         # Cached listings would hide what other writers have done since.
-        return fsspec.url_to_fs(self.url, **({"use_listings_cache": False} | self.options))
+        fresh = {} if urls.is_chained(self.url) else {"use_listings_cache": False}
+        fs, root = fsspec.url_to_fs(self.url, **(fresh | self.options))
+        return fs, "/".join(filter(None, (root, self.below)))
 
     def open(self) -> IO[bytes]:
-        return Path(self.url).open("rb") if self.is_local else self.fs.open(self.path, "rb")
+        if self.is_local:
+            return Path(self.url).open("rb")
+        fs, path = self.resolve()
+        return fs.open(path, "rb")
+
+    def stream(self) -> IO[bytes]:
+        """For reading from the start, which every web server allows."""
+        return self.fs.open(self.path, "rb", block_size=0) if self.is_web else self.open()
+
+    def info(self) -> dict[str, Any] | None:
+        # fsspec's own `exists` answers False to some failures.
+        fs, path = self.resolve()
+        try:
+            return retrying(lambda: fs.info(path))
+        except ABSENT:
+            return None
 
     def exists(self) -> bool:
-        # fsspec's own `exists` answers False to some failures.
-        try:
-            retrying(lambda: self.fs.info(self.path))
-        except (FileNotFoundError, NotADirectoryError):
-            return False
-        return True
+        return self.info() is not None
 
     def read(self) -> bytes | None:
         """The file's bytes, or None if there is no such file."""
+        fs, path = self.resolve()
         try:
-            return retrying(lambda: self.fs.cat_file(self.path))
-        except (FileNotFoundError, NotADirectoryError):
+            return retrying(lambda: fs.cat_file(path))
+        except ABSENT:
             return None
 
     def write(self, content: bytes, *, exclusive: bool = False) -> None:
-        """Write a whole file or nothing. With ``exclusive``, raise FileExistsError if it exists."""
+        """Write a whole file or nothing.
+
+        With ``exclusive``, raise FileExistsError if it exists. Not all storage can promise that
+        against a writer at the same moment, so this is no lock.
+        """
         if not self.is_local:
-            mode = "create" if exclusive else "overwrite"
-            try:
-                retrying(lambda: self.fs.pipe_file(self.path, content, mode=mode))
-            except FileExistsError:
-                # A retry may have met its own first attempt, whose answer was lost.
-                if self.read() != content:
-                    raise
+            self._put(content, exclusive)
             return
-        draft = Path(self.sibling("partial").url)
+        target = self.real()
+        draft = Path(target.sibling("partial").url)
         draft.parent.mkdir(parents=True, exist_ok=True)
         try:
             with draft.open("wb") as file:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            (os.link if exclusive else os.replace)(draft, self.url)
+            (_link if exclusive else os.replace)(draft, target.url)
         finally:
             draft.unlink(missing_ok=True)
 
+    def _put(self, content: bytes, exclusive: bool) -> None:
+        (fs, path), mode = self.resolve(), "create" if exclusive else "overwrite"
+        try:
+            retrying(lambda: fs.pipe_file(path, content, mode=mode))
+        except OSError as error:
+            status = http_status(error)
+            if exclusive and status == HTTPStatus.NOT_IMPLEMENTED and not self.exists():
+                self._put(content, exclusive=False)
+            elif not exclusive or not (isinstance(error, FileExistsError) or status in _TAKEN):
+                raise
+            # A retry may have met its own first attempt, whose answer was lost.
+            elif self.read() != content:
+                raise FileExistsError(str(self)) from None
+
     def remove(self) -> None:
-        if self.exists():
-            retrying(lambda: self.fs.rm(self.path, recursive=True))
+        """This file or folder. A link is removed, and not what it leads to."""
+        fs, path = self.resolve()
+        if self.is_local and Path(path).is_symlink():
+            Path(path).unlink()
+        elif not self.is_local and glob.has_magic(path):
+            # fsspec's `rm` would take the path for a pattern.
+            self.remove_files(self.files())
+        elif self.exists():
+            retrying(lambda: fs.rm(path, recursive=True))
 
-    def files(self) -> dict[str, str | None]:
-        """Every file below, by relative name, with a stamp that changes when it is rewritten."""
-        fs, root = self._resolve()
+    def remove_files(self, names: Iterable[str]) -> None:
+        """These files below, and nothing else."""
+
+        def remove(name: str) -> None:
+            fs, path = (self / name).resolve()
+            with suppress(FileNotFoundError):
+                retrying(lambda: fs.rm_file(path))
+
+        with ThreadPoolExecutor(1 if self.is_local else 16) as pool:
+            list(pool.map(remove, names))
+
+    def files(self) -> dict[str, Stamp]:
+        """Every file below, by relative name."""
+        if self.is_local:
+            return dict(walk(self.url))
+        fs, root = self.resolve()
         found = retrying(lambda: fs.find(root, detail=True))
-        return {name[len(root) :].lstrip("/"): _stamp(info) for name, info in found.items()}
+        # A console's "new folder" is an empty object whose name ends in a slash.
+        return {
+            name[len(root) :].lstrip("/"): Stamp.of_info(info)
+            for name, info in found.items()
+            if not name.endswith("/") and info.get("type") != "directory"
+        }
 
-    def stamp(self) -> str | None:
-        """Names this file as it is now. None if the storage does not show when it is rewritten."""
-        stamp = _stamp(retrying(lambda: self.fs.info(self.path)))
-        return stamp and f"{self}:{stamp}"
+    def names(self) -> list[str]:
+        """The files and folders directly below."""
+        fs, root = self.resolve()
+        found = retrying(lambda: fs.ls(root, detail=False))
+        return [name.rstrip("/").rpartition("/")[2] for name in found]
+
+    def stamp(self) -> Stamp:
+        if self.is_local:
+            return Stamp.of_status(Path(self.url).stat())
+        return Stamp.of_info(self.info() or {})
 
     def scrub(self, text: str) -> str:
         """Blank out of a third party's message anything that may be a secret."""
-        secrets = {*_secrets_in_url(self.url), *_secrets_in_options(self.options)}
+        secrets = {*urls.secrets_in_url(self.url), *urls.secrets_in_options(self.options)}
         text = text.replace(self.url, str(self))
         for secret in sorted(secrets, key=len, reverse=True):
             if len(secret) >= 4:
@@ -197,7 +251,7 @@ class Location:
                     "no credentials were found. For a public bucket use --anonymous "
                     "(storage_options={'anon': True})"
                 )
-            elif isinstance(error, PermissionError):
+            elif is_denied(error):
                 cause = f"access was denied ({cause})"
             elif isinstance(error, FileNotFoundError):
                 cause = f"it was not found ({cause})"
@@ -205,29 +259,19 @@ class Location:
             raise DataError(f"Cannot {verb} {self}: {cause.rstrip('.')}.") from None
 
 
-def _stamp(info: Mapping[str, Any]) -> str | None:
-    marks = ("ETag", "etag", "md5Hash", "mtime", "LastModified", "created")
-    mark = next((info[name] for name in marks if info.get(name) is not None), None)
-    return None if mark is None else f"{info.get('size')}:{mark}"
+def _link(draft: Path, target: str) -> None:
+    try:
+        os.link(draft, target)
+    except OSError:
+        # exFAT and mounted buckets have no hard links.
+        if os.path.lexists(target):
+            raise FileExistsError(target) from None
+        draft.replace(target)
 
 
-def _secrets_in_url(url: str) -> Iterator[str]:
-    for login in _USER_INFO.findall(url):
-        yield from (login, *login.split(":"), *unquote(login).split(":"))
-    if "://" in url and (query := url.partition("?")[2]):
-        yield query
-        yield from (value for _, value in parse_qsl(query))
-        yield from (part.partition("=")[2] for part in query.split("&"))
-
-
-def _secrets_in_options(value: Any, key: str = "") -> Iterator[str]:
-    if isinstance(value, Mapping):
-        for name, item in value.items():
-            yield from _secrets_in_options(item, name)
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _secrets_in_options(item, key)
-    elif isinstance(value, str):
-        yield from _secrets_in_url(value)
-        if key not in _HARMLESS_OPTIONS:
-            yield value
+def refuse_overwriting(target: Location, inputs: Iterable[Location]) -> None:
+    for given in inputs:
+        if given.holds(target) or target.holds(given):
+            raise DataError(
+                f"Writing {target} would overwrite the input {given}. Name another place."
+            )

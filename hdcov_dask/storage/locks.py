@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import socket
 import threading
 import time
@@ -15,16 +16,21 @@ from pathlib import Path
 import locket
 import psutil
 
-from hdcov_dask.errors import Busy
+from hdcov_dask.errors import Busy, DataError
 from hdcov_dask.storage.location import Location
 
 # A holder renews its lease this often, and one that stays silent this long has lost it.
 HEARTBEAT, LEASE = 2.0, 30.0
+# How many times to look whether a rival has given way.
+_PATIENCE = 10
 
 
 @contextmanager
-def locked(folder: Location, what: str) -> Iterator[Callable[[], None]]:
-    """Hold the lock in ``folder``, or raise `Busy`. Call what it yields before each write."""
+def locked(folder: Location, what: str, *, tidy: bool = False) -> Iterator[Callable[[], None]]:
+    """Hold the lock in ``folder``, or raise `Busy`. Call what it yields before each write.
+
+    With ``tidy``, a failure leaves no file of a lease behind.
+    """
     busy = Busy(f"Another process is writing to {what}. Try again when it has finished.")
     if folder.is_local:
         Path(folder.url).mkdir(parents=True, exist_ok=True)
@@ -42,8 +48,18 @@ def locked(folder: Location, what: str) -> Iterator[Callable[[], None]]:
     lease.acquire()
     try:
         yield lease.check
+        tidy = False
     finally:
-        lease.release()
+        lease.release(tidy)
+
+
+def is_held(folder: Location) -> bool:
+    """Whether a lease has a live holder. One that was killed elsewhere takes a while to tell."""
+    try:
+        _Lease(folder, Busy()).wait_for_holder()
+    except Busy:
+        return True
+    return False
 
 
 def _machine() -> str:
@@ -53,49 +69,88 @@ def _machine() -> str:
     return f"{socket.gethostname()}:{psutil.boot_time():.0f}:{space}"
 
 
+def _number(name: str) -> int:
+    """That of a lease or a claim; 0 for any other file."""
+    found = re.fullmatch(r"(\d{1,18})(\.[0-9a-f]{32}\.claim)?", name)
+    return int(found[1]) if found else 0
+
+
 class _Lease:
     """For object stores: numbered files, each created only if absent. The highest holds the lock.
+
+    Some servers ignore that condition, so each writer also lays a claim to the number, under a
+    name of its own, and goes on only if a listing shows no other.
 
     A newcomer watches that file rather than trust anyone's clock: if it changes, the holder lives.
     """
 
     def __init__(self, folder: Location, busy: Busy) -> None:
         self.folder, self.busy = folder, busy
-        self.stopped = threading.Event()
+        self.stopped, self.token = threading.Event(), uuid.uuid4().hex
         self.keeper = threading.Thread(target=self._keep_alive, daemon=True)
 
     def _numbers(self) -> list[int]:
-        return sorted(int(name) for name in self.folder.files() if name.isdigit())
+        return sorted(filter(None, map(_number, self.folder.files())))
 
     def _write(self, *, held: bool = True, exclusive: bool = False) -> None:
         began = time.monotonic()
-        mark = {"held": held, "machine": _machine(), "pid": os.getpid(), "beat": uuid.uuid4().hex}
+        mark = {"held": held, "machine": _machine(), "pid": os.getpid(), "token": self.token}
+        mark["beat"] = uuid.uuid4().hex
         (self.folder / str(self.number)).write(json.dumps(mark).encode(), exclusive=exclusive)
         self.renewed = began
 
+    def wait_for_holder(self) -> int:
+        """The last number, once its holder is known to be gone."""
+        last = max(self._numbers(), default=0)
+        if last:
+            self._outlast(self.folder / str(last))
+        return last
+
     def acquire(self) -> None:
-        earlier = self._numbers()
-        if earlier:
-            self._outlast(self.folder / str(earlier[-1]))
-        self.number = max(earlier, default=0) + 1
+        self.number = self.wait_for_holder() + 1
         try:
             self._write(exclusive=True)
         except FileExistsError:
             raise self.busy from None
-        if self._numbers()[-1] != self.number:
-            raise self.busy
+        claim = f"{self.number}.{self.token}.claim"
+        try:
+            names = self._contest(claim)
+        except Busy:
+            (self.folder / claim).remove()
+            raise
         self.keeper.start()
-        for number in earlier:
-            with suppress(OSError):
-                (self.folder / str(number)).remove()
+        with suppress(OSError):
+            self.folder.remove_files(name for name in names if 0 < _number(name) < self.number)
+
+    def _contest(self, claim: str) -> list[str]:
+        """The lock's files, once no other claim stands. Of two, the later name gives way."""
+        (self.folder / claim).write(b"")
+        for _ in range(_PATIENCE):
+            names = list(self.folder.files())
+            if claim not in names:
+                raise DataError(
+                    f"The server does not list what was just written to {self.folder}, so two "
+                    "writers could not be kept apart. Write to a disk, and copy from there."
+                )
+            rivals = [name for name in names if "." in name and _number(name) == self.number]
+            if max(map(_number, names)) > self.number or min(rivals) != claim:
+                break
+            if len(rivals) == 1:
+                return names
+            time.sleep(HEARTBEAT / 4)
+        raise self.busy
 
     def _outlast(self, file: Location) -> None:
-        """Return once the last holder is known to be gone."""
         first, deadline = file.read(), time.monotonic() + LEASE
         mark = json.loads(first or "{}")
         if not mark.get("held"):
             return
-        if mark["machine"] == _machine() and not psutil.pid_exists(mark["pid"]):
+        # One who lost may have written over the holder's mark.
+        claims = {
+            name.split(".")[1] for name in self.folder.files() if name.startswith(f"{file.name}.")
+        }
+        is_holders = claims <= {mark.get("token")}
+        if is_holders and mark["machine"] == _machine() and not psutil.pid_exists(mark["pid"]):
             return
         while time.monotonic() < deadline:
             time.sleep(HEARTBEAT / 2)
@@ -113,11 +168,15 @@ class _Lease:
         return time.monotonic() - self.renewed < LEASE / 2
 
     def check(self) -> None:
-        if not self._is_fresh() or self._numbers()[-1] != self.number:
+        if not self._is_fresh() or self._numbers()[-1:] != [self.number]:
             raise Busy(f"The lock at {self.folder} ran out during a stall. Run the command again.")
 
-    def release(self) -> None:
+    def release(self, tidy: bool) -> None:
         self.stopped.set()
         self.keeper.join()
         with suppress(Exception):  # the lease then simply runs out
             self._write(held=False)
+            if tidy:
+                self.folder.remove_files(
+                    n for n in self.folder.files() if _number(n) == self.number
+                )

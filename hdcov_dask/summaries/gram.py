@@ -52,6 +52,8 @@ class Gram(Shown):
     # With saved state: each sample's fingerprint, and how many rows had to be computed.
     fingerprints: np.ndarray | None = None
     n_computed: int | None = None
+    # Warnings about the preparation, by their cause.
+    cautions: tuple[tuple[str, str], ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -92,7 +94,9 @@ def labelled(matrix: np.ndarray, data: Data, largest: np.ndarray | None = None) 
     """``largest`` is a feature's scatter, its position, and the scatter of all."""
     check_range(max(matrix.max(), -matrix.min()))
     found = Gram(matrix, data.samples, data.shape[1], data.origin, data.preparation, data.notes)
-    found = replace(found, imputed=data.imputed, standardized=data.standardized)
+    found = replace(
+        found, imputed=data.imputed, standardized=data.standardized, cautions=data.cautions
+    )
     if largest is None or not largest[2] > 0:
         return found
     name = data.feature_names([int(largest[1])])[0]

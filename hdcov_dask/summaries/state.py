@@ -1,8 +1,4 @@
-"""A Gram matrix kept between runs. ``docs/formats.md`` describes the file.
-
-It is stored as squared distances between samples. These do not depend on the sweep's shift, so
-rows from different runs fit together, and dropping a sample's row leaves no trace of it.
-"""
+"""Bringing a saved Gram matrix up to date: which rows still hold, and the sweeps for the rest."""
 
 from __future__ import annotations
 
@@ -12,59 +8,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import squareform
 
 from hdcov_dask.data.labels import check_unique
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.reader import Reader
 from hdcov_dask.data.source import contiguous
 from hdcov_dask.engine.base import Sweep
-from hdcov_dask.errors import DataError, check_version, count, listing
+from hdcov_dask.errors import DataError, count, listing
 from hdcov_dask.jobs.job import Job, Needs, Planner, Swept
 from hdcov_dask.storage import archive
+from hdcov_dask.storage.digest import digest
 from hdcov_dask.storage.location import Location
 from hdcov_dask.summaries.gram import Gram, labelled
+from hdcov_dask.summaries.saved import FILE, State, stamp_of
 from hdcov_dask.sweeps.features.fingerprints import FingerprintSweep
 from hdcov_dask.sweeps.samples.gram import GramRowsSweep, GramSweep
-
-FORMAT_VERSION = 1
-FILE = "gram.npz"
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    ids: pd.Index
-    fingerprints: np.ndarray
-    distances: np.ndarray
-    # What, if it differs, changes every value.
-    recipe: dict[str, Any]
-    largest_feature: tuple[str, float]
-
-    def save(self, folder: Location) -> None:
-        header = {"format_version": FORMAT_VERSION, "ids": self.ids.tolist(), "recipe": self.recipe}
-        header["largest_feature"] = self.largest_feature
-        arrays = {
-            "fingerprints": self.fingerprints,
-            "distances": squareform(self.distances, checks=False),
-        }
-        with folder.explaining("write"):
-            (folder / FILE).write(archive.pack(header, arrays))
-            # A killed save may have left its draft, with samples since forgotten.
-            for name in folder.files():
-                if name.startswith(f".{FILE}.partial-"):
-                    (folder / name).remove()
-
-    @classmethod
-    def load(cls, folder: Location) -> State | None:
-        with folder.explaining():
-            content = (folder / FILE).read()
-        if content is None:
-            return None
-        header, arrays = archive.unpack(content)
-        check_version(header.get("format_version"), FORMAT_VERSION, f"The saved state {folder}")
-        ids, largest = pd.Index(header["ids"], dtype="str"), tuple(header["largest_feature"])
-        square = squareform(arrays["distances"], checks=False)[: len(ids), : len(ids)]
-        return cls(ids, arrays["fingerprints"], square, header["recipe"], largest)
 
 
 def update_job(data: Data, folder: Location, needs: Needs, finish: Callable[[Gram], Any]) -> Job:
@@ -73,7 +31,14 @@ def update_job(data: Data, folder: Location, needs: Needs, finish: Callable[[Gra
     check_unique(ids, data.origin)
     steps = {"log": data.logged, "standardize": data.standardized, "missing": needs.missing}
     recipe = {"features": data.shape[1], **steps}
+    stamp = stamp_of(folder)
     saved, notes = _usable_state(folder, recipe)
+    data = replace(data, listing=data.survey())
+    source = _source(data) if needs.missing == "raise" else None
+    if saved and source and saved.source == source and ids.equals(saved.ids):
+        found = _gram(saved.distances, data.noting(*data.survey().notes), saved.largest, saved)
+        found = replace(found, fingerprints=saved.fingerprints, n_computed=0)
+        return Job(found, lambda _: finish(found))
     at = np.full(len(ids), -1) if saved is None else saved.ids.get_indexer(ids)
     if saved is not None:
         notes += _changes_of_membership(saved, ids, at)
@@ -88,14 +53,16 @@ def update_job(data: Data, folder: Location, needs: Needs, finish: Callable[[Gra
         saved, stale = None, np.ones(len(ids), bool)
 
     def after_new(swept: Swept) -> Any:
-        rows = _Rows.of(swept, stale, np.zeros((len(ids), len(ids))))
+        rows = _Rows.of(swept, stale, np.zeros((len(ids), len(ids))), np.zeros(len(ids)))
         if saved is None:
             return renew(swept, rows, notes)
         edited = ~stale & (saved.fingerprints[at] != rows.fingerprints)
         changes = notes + _changes_of_values(ids[edited])
+        kept = np.flatnonzero(~stale & ~edited)
+        edited[kept] = saved.too_coarse(at[kept], data.dtype.kind == "f")
 
         def after_edited(again: Swept) -> Any:
-            more = _Rows.of(again, edited, rows.distances)
+            more = _Rows.of(again, edited, rows.distances, rows.magnitudes)
             if (more.fingerprints != rows.fingerprints).any():
                 raise DataError("The data changed while they were being read. Run this again.")
             return renew(again, replace(more, computed=more.computed | rows.computed), changes)
@@ -108,17 +75,52 @@ def update_job(data: Data, folder: Location, needs: Needs, finish: Callable[[Gra
         if saved is not None:
             reused = np.flatnonzero(~rows.computed)
             rows.distances[_square(reused)] = saved.distances[_square(at[reused])]
-        found = labelled(rows.distances * -0.5, swept.data.noting(*changes), rows.largest)
-        if rows.largest is None and saved is not None:
-            found = replace(found, largest_feature=saved.largest_feature)
-        if saved is None or rows.computed.any() or not ids.equals(saved.ids):
-            State(ids, rows.fingerprints, rows.distances, recipe, found.largest_feature).save(
-                folder
+            rows.magnitudes[reused] = np.maximum(
+                rows.magnitudes[reused], saved.magnitudes_at(at[reused])
             )
+        largest = rows.largest or (saved.largest if saved else None)
+        found = _gram(rows.distances, swept.data.noting(*changes), largest, saved)
+        if (
+            saved is None
+            or rows.computed.any()
+            or not ids.equals(saved.ids)
+            or saved.source != source
+        ):
+            state = State(
+                ids,
+                rows.fingerprints,
+                rows.distances,
+                recipe,
+                found.largest_feature,
+                rows.magnitudes,
+                source,
+                largest,
+            )
+            if not state.save_unless_changed(folder, stamp):
+                note = f"Another process wrote to {folder} meanwhile, so this state was not saved."
+                found = replace(found, notes=(*found.notes, note))
         computed = int(rows.computed.sum())
         return finish(replace(found, fingerprints=rows.fingerprints, n_computed=computed))
 
-    return Job(data, after_new, {"rows": _planner(stale)}, needs=needs, purpose="saved state")
+    # Once a sample has left, the widest feature must be found anew, which a row's sweep does.
+    is_whole = saved is not None and len(saved.ids) == len(ids) and bool(saved.largest_feature[0])
+    planner = _planner(stale, least=0 if is_whole else 1)
+    return Job(data, after_new, {"rows": planner}, needs=needs, purpose="saved state")
+
+
+def _gram(
+    distances: np.ndarray, data: Data, largest: list[float] | None, saved: State | None
+) -> Gram:
+    """A released state knows its widest feature only by name."""
+    if largest is None and saved is not None:
+        return replace(labelled(distances * -0.5, data), largest_feature=saved.largest_feature)
+    return labelled(distances * -0.5, data, np.array(largest))
+
+
+def _source(data: Data) -> str | None:
+    """Equal only if the storage shows that these values have not been touched."""
+    found = data.survey()
+    return found.identity and digest(found.identity, found.touched, data.rows, data.columns)
 
 
 def _square(positions: np.ndarray) -> Any:
@@ -129,6 +131,10 @@ def _square(positions: np.ndarray) -> Any:
 def _usable_state(folder: Location, recipe: dict[str, Any]) -> tuple[State | None, list[str]]:
     try:
         saved = State.load(folder)
+    except archive.Foreign:
+        raise DataError(
+            f"{folder / FILE} is not our saved state, and will not be replaced."
+        ) from None
     except archive.Damaged:
         return None, [f"The saved state {folder} was damaged, so everything was recomputed."]
     if saved is not None and saved.recipe != recipe:
@@ -155,9 +161,9 @@ def _changes_of_values(edited: pd.Index) -> list[str]:
     return [note] * bool(len(edited))
 
 
-def _planner(stale: np.ndarray) -> Planner:
+def _planner(stale: np.ndarray, least: int = 0) -> Planner:
     """A sweep with the stale samples last. Beyond half, the product of them all is cheaper."""
-    order, new = np.argsort(stale, kind="stable"), int(stale.sum())
+    order, new = np.argsort(stale, kind="stable"), max(int(stale.sum()), least)
 
     def plan(reader: Reader, budget: int) -> Sweep:
         if not contiguous(order):
@@ -178,17 +184,27 @@ class _Rows:
     fingerprints: np.ndarray
     distances: np.ndarray
     computed: np.ndarray
-    largest: np.ndarray | None
+    largest: list[float] | None
+    magnitudes: np.ndarray
 
     @classmethod
-    def of(cls, swept: Swept, stale: np.ndarray, distances: np.ndarray) -> _Rows:
+    def of(
+        cls, swept: Swept, stale: np.ndarray, distances: np.ndarray, magnitudes: np.ndarray
+    ) -> _Rows:
         sums, order = swept.sums["rows"], np.argsort(stale, kind="stable")
         back = contiguous(order) or np.argsort(order)
-        if "gram" not in sums:
-            return cls(sums["fingerprints"][back], distances, stale, None)
+        largest = sums["largest"].tolist() if "largest" in sums else None
+        if not stale.any():
+            return cls(sums["fingerprints"][back], distances, stale, largest, magnitudes)
         rows, norms = order[-len(sums["gram"]) :], sums["norms"]
         new = (norms[-len(rows) :, None] + norms - 2 * sums["gram"])[:, back]
         distances[rows], distances[:, rows] = new, new.T
         np.fill_diagonal(distances, 0)
         computed = np.isin(np.arange(len(order)), rows)
-        return cls(sums["fingerprints"][back], distances, computed, sums["largest"])
+        return cls(
+            sums["fingerprints"][back],
+            distances,
+            computed,
+            largest,
+            np.maximum(magnitudes, norms[back]),
+        )

@@ -118,7 +118,7 @@ def test_object_storage(bucket):
         ("homogeneity s.zarr --groups arm", "'group', 'age'"),
         ("homogeneity s.zarr --groups group --method box", "'ahmad'"),
         ("homogeneity s.zarr --groups group --where group", "COLUMN=VALUE"),
-        ("homogeneity s.zarr --groups group --workers 0", "at least 1"),
+        ("homogeneity s.zarr --groups group --workers 0", "from 1 to"),
         ("homogeneity s.zarr --groups group --report no/r.html", "check its folder"),
         ("bandedness s.zarr --bandwidth 1 --orders x", "whole numbers"),
         ("constancy s.zarr --response age --trend x", "auto or a whole number"),

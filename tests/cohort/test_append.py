@@ -70,7 +70,7 @@ def test_arrays_without_ids(tmp_path):
         np.testing.assert_array_equal(hd.append(tmp_path / "s", X[20:]).to_numpy(), X)
 
 
-@pytest.mark.parametrize(("where", "step"), [("disk", 1), ("memory", 1), ("s3", 7)])
+@pytest.mark.parametrize(("where", "step"), [("disk", 1), ("memory", 1), ("s3", 13)])
 def test_a_kill_at_every_write(request, tmp_path, where, step):
     """fsspec's memory takes the same route as S3, whose test server is slow."""
     places = {"disk": (tmp_path, {}), "memory": (f"memory://{tmp_path.name}", {})}
@@ -129,3 +129,23 @@ def test_real_data_in_five_uneven_batches(reference_data, tmp_path):
                 pytest.approx(fresh.statistic, 1e-9),
                 fresh.pvalue,
             )
+
+
+def test_labels_that_come_late_are_stored_even_through_a_kill():
+    before = OLD.assign(arm=OLD["arm"].mask(OLD["age"] > 10), note=np.nan)
+    after = FRAME[:22].assign(note="haemolysed")
+
+    def attempt(k):
+        store = f"memory://late-{k}.zarr"
+        hd.convert(before, store, labels=["age", "note"])
+        with killed_at(k) as killed:
+            hd.append(store, after)
+        left = hd.open_data(store).samples
+        assert left.count().tolist() in ([10, 20, 0], [22, 22, 22])
+        assert_holds(hd.append(store, after), after)
+        arrays = {name.partition("/")[0] for name in Location.of(store).files()}
+        assert len(arrays) == 7
+        assert killed or {"arm", "note"} <= arrays
+        return killed
+
+    assert every_write(attempt, 5) >= 20

@@ -105,7 +105,7 @@ def test_a_duration_stays_a_numeric_response(tmp_path):
 def test_labels_that_do_not_read_back_are_not_committed(tmp_path, monkeypatch):
     hd.convert(batch(0), tmp_path / "s")
     write = layout.write_column
-    monkeypatch.setattr(layout, "write_column", lambda s, name, v: write(s, name, v[::-1]))
+    monkeypatch.setattr(layout, "write_column", lambda s, name, v: write(s, name, np.roll(v, 1)))
     with pytest.raises(hd.DataError, match="'arm' did not read back"):
         hd.append(tmp_path / "s", batch(2, arm=["a", "b"]))
     assert hd.open_data(tmp_path / "s").shape == (2, 1)

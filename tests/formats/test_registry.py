@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import hdcov_dask as hd
-from hdcov_dask.storage import location
+from hdcov_dask.storage.stamps import Stamp
 from tests.formats.test_stores import DATASET, FORMS, FRAME, X
 
 UNUSED = {
@@ -52,8 +52,7 @@ def test_and_one_that_an_object_does_not_use(given, options):
 def test_without_modification_marks_only_the_values_can_tell(tmp_path, monkeypatch, form):
     WRITERS[form](tmp_path / "data")
     assert hd.open_data(tmp_path / "data").survey().identity
-    stamp = location._stamp
-    monkeypatch.setattr(location, "_stamp", lambda info: stamp({"size": info["size"]}))
+    monkeypatch.setattr(Stamp, "of_status", lambda status: Stamp.of_info({"size": status.st_size}))
     data = hd.open_data(tmp_path / "data")
     assert data.survey().identity is None
     np.testing.assert_allclose(hd.gram(data, checkpoint=tmp_path / "c").matrix, hd.gram(X).matrix)

@@ -284,7 +284,8 @@ def test_convert_replaces_nothing_unasked_and_leaves_nothing_half_written(place)
         hd.convert(failing, store, storage_options=options)
     assert not root.files()
     hd.convert(FRAME, store, storage_options=options)
-    before = root.files()
+    stored = lambda: {name: mark for name, mark in root.files().items() if "/lock/" not in name}
+    before = stored()
     for source, more, message in [
         (X, {}, "already exists"),
         (failing, {"overwrite": True}, "logarithm"),
@@ -292,7 +293,7 @@ def test_convert_replaces_nothing_unasked_and_leaves_nothing_half_written(place)
     ]:
         with pytest.raises(hd.DataError, match=message):
             hd.convert(source, store, storage_options=options, **more)
-    assert root.files() == before
+    assert stored() == before
     assert hd.convert(X[:5], store, storage_options=options, overwrite=True).shape == (5, 24)
     assert all(name.startswith("s.zarr/") and "label" not in name for name in root.files())
     (root / "thesis/draft.txt").write(b"words")

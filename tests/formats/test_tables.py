@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hdcov_dask as hd
-from hdcov_dask.formats.tables import limits, table
+from hdcov_dask import limits
+from hdcov_dask.formats.tables import table
 
 X = np.random.default_rng(0).standard_normal((8, 5)).round(4)
 IDS, NAMES = [f"{i:03}" for i in range(5, 13)], ["g1", "g2", "g3", "g4", "g5"]

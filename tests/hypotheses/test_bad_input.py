@@ -104,3 +104,24 @@ def test_bad_options(call, options, message):
 def test_bad_arguments(call, message):
     with pytest.raises(hd.DataError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda data: hd.homogeneity_test(data, [[1], 2, [3, 4]]),
+        lambda data: hd.homogeneity_test(data, "group", compare=[["A"], "B"]),
+        lambda data: hd.homogeneity_test(data, "group", n_resamples=10**12),
+        lambda data: hd.constancy_test(data, "group", slice_size=[[4], 5]),
+        lambda data: hd.open_data(data, storage_options=[1]),
+        lambda data: hd.write_report(hd.covariance_image(data), "unwritten.html"),
+        lambda data: hd.plot_history(None),
+        lambda data: data.where(1),
+        lambda data: data.select(features=slice(0.5, 2)),
+        lambda data: data.select(features=[[1], 2]),
+        lambda data: data.feature_names([99]),
+    ],
+)
+def test_an_argument_of_the_wrong_kind(call):
+    with pytest.raises(hd.DataError):
+        call(hd.simulate.groups([8, 8], 6))

@@ -48,13 +48,13 @@ def stored(tmp_path_factory):
 def test_no_task_exceeds_the_budget(stored, monkeypatch, call, budget):
     peaks, compute = [], running._compute
 
-    def traced(sweep, tile, part):
+    def traced(sweep, tile, part, witness):
         if tile > 2 or part > 2:
-            return compute(sweep, tile, part)
-        compute(sweep, tile, part)  # compiles the kernels
+            return compute(sweep, tile, part, witness)
+        compute(sweep, tile, part, witness)  # compiles the kernels
         tracemalloc.start()
         try:
-            return compute(sweep, tile, part)
+            return compute(sweep, tile, part, witness)
         finally:
             peaks.append((tracemalloc.get_traced_memory()[1], sweep.cost().memory, sweep.title))
             tracemalloc.stop()

@@ -19,4 +19,4 @@ def test_a_live_lease_refuses_and_a_silent_one_is_taken_over(bucket, monkeypatch
             check()
     monkeypatch.setattr(locks, "LEASE", 0)
     with locks.locked(folder, "it"):
-        assert list(folder.files()) == ["8"]
+        assert {name.partition(".")[0] for name in folder.files()} == {"8"}

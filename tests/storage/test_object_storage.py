@@ -28,7 +28,9 @@ def through(proxy, url):
     return hd.open_data(url, storage_options=options)
 
 
-def test_workers_overlap_and_retry_their_reads(stored, s3_server, client):
+def test_workers_overlap_and_retry_their_reads(stored, s3_server, client, monkeypatch):
+    # The lone reads that check a worker would wait for a crowd.
+    monkeypatch.setattr("hdcov_dask.engine.backends.Cluster.witness", lambda *_: None)
     with Proxy(s3_server) as calm:
         expected = hd.gram(through(calm, stored), client=client).matrix
     np.testing.assert_allclose(expected, hd.gram(X).matrix)
@@ -53,7 +55,7 @@ def test_workers_overlap_and_retry_their_reads(stored, s3_server, client):
 def test_a_failed_read_never_passes_for_an_absent_chunk(
     stored, s3_server, monkeypatch, status, message
 ):
-    monkeypatch.setattr("hdcov_dask.storage.location.RETRY_DELAYS", (0.01,))
+    monkeypatch.setattr("hdcov_dask.storage.retries.RETRY_DELAYS", (0.01,))
     monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)
     refuse = lambda path, count: status if path.endswith("c/1/7") else None
     with Proxy(s3_server, status=refuse) as proxy, pytest.raises(hd.DataError, match=message):

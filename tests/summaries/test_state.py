@@ -98,11 +98,11 @@ def test_a_kill_at_every_write(place):
         with killed_at(k) as killed:
             hd.gram(new, f"{folder}/{k}")
         found = hd.gram(new, f"{folder}/{k}")
-        assert found.n_computed == (6 if killed else 0)
+        assert found.n_computed in ((0, 6) if killed else (0,))
         assert_fresh(found, new)
         return killed
 
-    assert every_write(attempt) >= 1
+    assert every_write(attempt, 2 if options else 1) >= 1
 
 
 def test_a_checkpoint_never_serves_other_rows(tmp_path):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,8 +19,9 @@ from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import Axis, FeatureNames, as_text
 from hdcov_dask.data.source import Box, Source, Survey, check_matrix, length, spans
 from hdcov_dask.errors import DataError, listing, require, shorten
-from hdcov_dask.storage.digest import digest
-from hdcov_dask.storage.location import Location, retrying
+from hdcov_dask.formats.arrays.zarr_array import Vectors, gaps_in
+from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.retries import retrying
 
 _ENTRIES = 2**16
 
@@ -37,32 +39,50 @@ def from_anndata(
     places = {"X": "X", "raw": "raw/X"}
     places |= {name: f"layers/{name}" for name in root.get("layers", ())}
     places = {name: path for name, path in places.items() if _holds_matrix(root, path)}
-    path = places.get((variable or "X").removeprefix("layers/").removesuffix("/X"))
+    # A layer may be called raw, or X: a whole path is never ambiguous.
+    wanted = variable or "X"
+    is_path = wanted in ("X", "raw/X") or wanted in places.values()
+    path = (
+        wanted if is_path and _holds_matrix(root, wanted) else places.get(wanted.removesuffix("/X"))
+    )
+    path = None if is_path and path != wanted else path
     if path is None:
         raise DataError(
             f"{origin} has no matrix {shorten(variable or 'X')}. "
             f"With variable= (--variable), pick one of: {listing(places) or 'none'}."
         )
-    source = _matrix(root[path], source_of, origin)
+    vectors = Vectors()
+    source = _matrix(root[path], source_of, vectors, origin)
     check_matrix(source.shape, source.dtype, str(origin))
     obs, var = root["obs"], root["raw/var" if path == "raw/X" else "var"]
     if "__categories" in obs:
         raise DataError(f"{origin} has the layout of anndata before 0.8. Save it with a later one.")
-    columns = {name: _column(obs[name]) for name in as_text(list(obs.attrs["column-order"]))}
-    ids = _column(obs[obs.attrs["_index"]])
+    columns = {
+        name: _column(obs[name], vectors) for name in as_text(list(obs.attrs["column-order"]))
+    }
+    ids = _column(obs[obs.attrs["_index"]], vectors)
     index = var[var.attrs["_index"]]
-    names = source_of(index) if hasattr(index, "shape") else InMemory(np.asarray(_column(index)))
+    names = (
+        source_of(index)
+        if hasattr(index, "shape")
+        else InMemory(np.asarray(_column(index, vectors)))
+    )
     if (len(ids), *names.shape) != source.shape:
         raise DataError(f"In {origin}, obs and var do not match the shape {source.shape}.")
     features = FeatureNames((Axis("var", source.shape[1], names),))
-    return Data.over(source, sample_table(np.asarray(ids), columns), features, origin)
+    notes = [*vectors.notes, *gaps_in(names)]
+    if path == "layers/raw" != wanted and _holds_matrix(root, "raw/X"):
+        notes.append("'raw' was taken as the layer of that name. For .raw, give 'raw/X'.")
+    return Data.over(source, sample_table(np.asarray(ids), columns), features, origin, notes)
 
 
 def _holds_matrix(root: Any, path: str) -> bool:
     return path in root and root[path].attrs.get("encoding-type") != "null"
 
 
-def _matrix(node: Any, source_of: Callable[[Any], Source], origin: object) -> Source:
+def _matrix(
+    node: Any, source_of: Callable[[Any], Source], vectors: Vectors, origin: object
+) -> Source:
     encoding = node.attrs.get("encoding-type", "array")
     if encoding == "array":
         return source_of(node)
@@ -70,19 +90,27 @@ def _matrix(node: Any, source_of: Callable[[Any], Source], origin: object) -> So
         raise DataError(f"The matrix of {origin} has the unknown encoding {encoding!r}.")
     shape = tuple(int(size) for size in node.attrs["shape"])
     parts = source_of(node["data"]), source_of(node["indices"])
-    return Compressed(*parts, np.asarray(node["indptr"][:]), shape, encoding == "csr_matrix")
+    starts, csr = vectors.read(node["indptr"]), encoding == "csr_matrix"
+    check_matrix(shape, parts[0].dtype, str(origin))
+    ordered = starts.shape == (shape[not csr] + 1,) and (starts[1:] >= starts[:-1]).all()
+    if not ordered or starts[0] != 0 or not parts[0].shape == parts[1].shape == (starts[-1],):
+        raise DataError(
+            f"The sparse matrix of {origin} is damaged: its indptr does not fit its shape and its "
+            f"{math.prod(parts[0].shape):,} values, as after an overflow of int32."
+        )
+    return Compressed(*parts, starts, shape, csr)
 
 
-def _column(node: Any) -> Any:
+def _column(node: Any, vectors: Vectors) -> Any:
     encoding = node.attrs.get("encoding-type", "array")
     if encoding == "categorical":
-        categories = pd.Index(_column(node["categories"]))
-        return pd.Categorical.from_codes(np.asarray(node["codes"][:]), categories)
+        categories = pd.Index(_column(node["categories"], vectors))
+        return pd.Categorical.from_codes(vectors.read(node["codes"]), categories)
     if encoding.startswith("nullable"):
-        values = pd.Series(_column(node["values"]))
+        values = pd.Series(_column(node["values"], vectors))
         values = values.astype(object) if values.dtype == bool else values
-        return values.mask(np.asarray(node["mask"][:])).array
-    values = np.asarray(node[:])
+        return values.mask(vectors.read(node["mask"])).array
+    values = vectors.read(node)
     return np.array(as_text(values), object) if values.dtype.kind in "SUTO" else values
 
 
@@ -118,12 +146,10 @@ class Compressed(Source):
 
     def survey(self) -> Survey:
         data, indices = self.data.survey(), self.indices.survey()
-        identity = (
-            data.identity
-            and indices.identity
-            and digest(data.identity, indices.identity, self.starts)
+        both = Survey(data.notes + indices.notes, indices.identity and data.identity)
+        return replace(
+            both.read_as(indices.identity, self.starts), touched=data.touched + indices.touched
         )
-        return Survey(data.notes + indices.notes, identity)
 
 
 @contextmanager
@@ -138,7 +164,9 @@ def open_hdf5(location: Location) -> Iterator[Any]:
 
 
 def is_h5ad(location: Location) -> bool:
-    with open_hdf5(location) as root:
+    # Through a file object: HDF5 refuses to open a path twice with other locking, as xarray's is.
+    h5py = require("h5py", "formats", "Reading HDF5 files")
+    with location.open() as file, h5py.File(file, "r") as root:
         return is_anndata(root)
 
 
@@ -164,4 +192,4 @@ class Hdf5Array(Source):
             return retrying(attempt)
 
     def survey(self) -> Survey:
-        return Survey.of_file(self.location, self.name)
+        return Survey.of_file(self.location).read_as(self.name)

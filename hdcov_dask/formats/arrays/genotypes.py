@@ -1,18 +1,21 @@
-"""VCF Zarr genotypes as alternate-allele dosages."""
+"""VCF Zarr, stored or as an xarray Dataset: genotypes as dosages, or another field of the calls."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from hdcov_dask.data.labels import sample_table
+from hdcov_dask.data.labels import match_name, sample_table
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import Axis, FeatureNames, as_text
-from hdcov_dask.data.source import Box, Derived, Source
+from hdcov_dask.data.source import Box, Derived, Matrix, Source, check_matrix
 from hdcov_dask.errors import DataError
-from hdcov_dask.formats.arrays.labelled import dimensions
-from hdcov_dask.formats.arrays.zarr_array import ZarrArray
+from hdcov_dask.formats.arrays.labelled import dimensions, source_of
+from hdcov_dask.formats.arrays.packed import cf_attributes, decoded
+from hdcov_dask.formats.arrays.zarr_array import Vectors, ZarrArray, notes_behind
 
 CALLS = "call_genotype"
 _MISSING, _PADDING = -1, -2
@@ -32,7 +35,8 @@ class Dosage(Derived):
         missing = calls[..., 0] == _PADDING
         for alleles in np.moveaxis(calls, 2, 0):
             dosage += alleles > 0
-            missing |= alleles == _MISSING
+            # xarray may have masked the codes.
+            missing |= (alleles == _MISSING) | np.isnan(alleles)
         # Complete blocks stay integers, which the Gram sweep multiplies faster.
         return np.where(missing, np.float32(np.nan), dosage).T if missing.any() else dosage.T
 
@@ -40,11 +44,11 @@ class Dosage(Derived):
 class _VariantNames(Derived):
     """A variant's id, or ``contig:position`` where it has none."""
 
-    def __init__(self, arrays: dict[str, Any]) -> None:
-        super().__init__(ZarrArray(arrays["variant_position"]))
-        self.contigs = as_text(arrays["contig_id"][:])
-        self.contig = ZarrArray(arrays["variant_contig"])
-        self.ids = ZarrArray(arrays["variant_id"]) if "variant_id" in arrays else None
+    def __init__(self, arrays: Mapping[str, Any], vectors: Vectors) -> None:
+        super().__init__(_source(arrays["variant_position"]))
+        self.contigs = as_text(vectors.read(arrays["contig_id"]))
+        self.contig = _source(arrays["variant_contig"])
+        self.ids = _source(arrays["variant_id"]) if "variant_id" in arrays else None
 
     def read(self, box: Box) -> np.ndarray:
         places = zip(self.contig.read(box).tolist(), self.base.read(box).tolist(), strict=True)
@@ -55,18 +59,74 @@ class _VariantNames(Derived):
         return np.where((ids == ".") | (ids == ""), names, ids)
 
 
-def from_vcf(arrays: dict[str, Any], origin: object) -> Data:
-    calls = arrays[CALLS]
-    if calls.ndim != 3 or 0 in calls.shape:
+def _source(array: Any) -> Source:
+    return source_of(array) if isinstance(array, xr.DataArray) else ZarrArray(array)
+
+
+def _dimensions(array: Any) -> list[str]:
+    return list(map(str, array.dims)) if isinstance(array, xr.DataArray) else dimensions(array)
+
+
+def _field(array: Any) -> Source:
+    """In plain integers, −1 is missing and −2 is padding."""
+    attributes = dict(array.attrs) if isinstance(array, xr.DataArray) else cf_attributes(array)
+    if array.dtype.kind == "i" and not attributes.keys() & {"scale_factor", "add_offset"}:
+        attributes["missing_value"] = [
+            _MISSING,
+            _PADDING,
+            *np.ravel(attributes.get("missing_value", [])),
+        ]
+    return decoded(_source(array), attributes)
+
+
+def arrays_of(given: xr.Dataset | xr.DataArray) -> dict[str, Any]:
+    if isinstance(given, xr.DataArray):
+        return {str(name): one for name, one in given.coords.items()} | {str(given.name): given}
+    return {str(name): given[name] for name in given.variables}
+
+
+def is_vcf(arrays: Mapping[str, Any], variable: str | None, declared: bool) -> bool:
+    """``declared`` says that the store names the specification, so it may lack genotypes."""
+    name = match_name(variable or CALLS, arrays)
+    if name is None or not (declared or CALLS in arrays):
+        return False
+    return name == CALLS or _dimensions(arrays[name])[:2] == ["variants", "samples"]
+
+
+def _column(values: np.ndarray) -> np.ndarray:
+    return values.astype(object) if values.dtype.kind == "T" else values
+
+
+def from_vcf(arrays: Mapping[str, Any], variable: str | None, origin: object) -> Data:
+    name, vectors = str(match_name(variable or CALLS, arrays)), Vectors()
+    calls = arrays[name]
+    check_matrix(calls.shape, calls.dtype, f"{name} of {origin}")
+    if name == CALLS and calls.ndim != 3:
         raise DataError(f"call_genotype of {origin} has shape {calls.shape}: no genotypes.")
-    p, n, _ = calls.shape
+    if isinstance(calls, xr.DataArray) and {"variants", "samples"} <= set(calls.dims):
+        calls = calls.transpose("variants", "samples", ...)
+    p, n, *more = calls.shape
     columns = {
-        name: np.asarray(array[:], object if array.dtype.kind == "T" else None)
-        for name, array in sorted(arrays.items())
-        if dimensions(array) == ["samples"]
+        key: _column(vectors.read(array))
+        for key, array in sorted(arrays.items())
+        if _dimensions(array) == ["samples"]
     }
-    ids = columns.pop("sample_id", n)
+    ids = columns.pop("sample_id" if "sample_id" in columns else "samples", n)
     located = {"variant_position", "variant_contig", "contig_id"} <= set(arrays)
-    names = FeatureNames((Axis("variant", p, _VariantNames(arrays) if located else None),))
-    note = "Genotypes were read as counts of non-reference alleles."
-    return Data.over(Dosage(ZarrArray(calls)), sample_table(ids, columns), names, origin, [note])
+    axes = [Axis("variant", p, _VariantNames(arrays, vectors) if located else None)]
+    source: Source
+    if name == CALLS:
+        source, note = (
+            Dosage(_source(calls)),
+            "Genotypes were read as counts of non-reference alleles.",
+        )
+    else:
+        axes += map(Axis, _dimensions(calls)[2:], more)
+        source = Matrix(_field(calls), 1)
+        note = f"Features are the variants' {name}."
+    notes = [
+        note,
+        *vectors.notes,
+        *(notes_behind(calls.variable) if hasattr(calls, "variable") else ()),
+    ]
+    return Data.over(source, sample_table(ids, columns), FeatureNames(tuple(axes)), origin, notes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -17,8 +18,8 @@ from hdcov_dask.data.names import Axis, FeatureNames, as_text, names_ids
 from hdcov_dask.data.source import Matrix, Source, check_matrix
 from hdcov_dask.errors import DataError, require
 from hdcov_dask.formats.arrays import axes
-from hdcov_dask.formats.arrays.packed import cf_attributes, decoded
-from hdcov_dask.formats.arrays.zarr_array import ZarrArray
+from hdcov_dask.formats.arrays.packed import cf_attributes, decoded, valid_range, within
+from hdcov_dask.formats.arrays.zarr_array import Vectors, ZarrArray, gaps_in, notes_behind
 from hdcov_dask.formats.reading import Reading
 from hdcov_dask.storage.location import Location
 
@@ -99,21 +100,35 @@ def from_xarray(
         axis = axes.require_sample_axis(dims, reading, origin)
     else:
         axis = axes.sample_axis(dims, reading) or 0
-    columns = {str(k): v.values for k, v in others.items() if v.dims == (array.dims[axis],)}
+    notes = axes.axis_notes(dims, axis, reading)
+    along = {str(k): v for k, v in others.items() if v.dims == (array.dims[axis],)}
+    # Before the labels are loaded, which hides where they came from.
+    notes += [note for one in (array.variable, *along.values()) for note in notes_behind(one)]
+    columns = {name: _unpacked(v.values, v.attrs) for name, v in along.items()}
     coordinates: dict[str, Source] = {
-        str(dim): InMemory(others[dim].values) for dim in array.dims if dim in others
+        str(dim): InMemory(_unpacked(others[dim].values, others[dim].attrs))
+        for dim in array.dims
+        if dim in others
     }
-    source: Source
-    if array.chunks is not None:
-        source = DaskArray(array.data)
-    elif location is not None or "source" in array.encoding or "chunks" in array.encoding:
-        source = LazyVariable(array.variable, array.name, location)
-    else:
-        source = InMemory(array.values)
+    source = source_of(array, location)
     # Attributes are left only if the caller opened the file without decoding it.
     source = decoded(source, dict(array.attrs))
-    notes = axes.axis_notes(dims, axis, reading)
+    stored = np.dtype(array.encoding.get("dtype", array.dtype))
+    bounds = valid_range({**array.encoding, **array.attrs}, stored)
+    if location is not None:
+        source = within(source, bounds, notes)
+    elif bounds is not None:
+        # Attributes outlive arithmetic, so they may no longer be about these values.
+        notes.append("The array declares a valid range. Any value outside it was read as a number.")
     return _assemble(source, dims, axis, columns, coordinates, origin, notes)
+
+
+def source_of(array: xr.DataArray, location: Location | None = None) -> Source:
+    if array.chunks is not None:
+        return DaskArray(array.data)
+    if location is not None or "source" in array.encoding or "chunks" in array.encoding:
+        return LazyVariable(array.variable, array.name, location)
+    return InMemory(array.values)
 
 
 def open_netcdf(location: Location, classic: bool, reading: Reading) -> Data:
@@ -123,6 +138,7 @@ def open_netcdf(location: Location, classic: bool, reading: Reading) -> Data:
         location.url if location.is_local else location.open(),
         engine="scipy" if classic else "h5netcdf",
         cache=False,
+        decode_times=False,
         decode_timedelta=False,
         backend_kwargs={} if classic else {"phony_dims": "sort"},
     )
@@ -137,15 +153,29 @@ def dimensions(array: Any) -> list[str]:
     return [name or other for name, other in zip(names or plain, plain, strict=True)]
 
 
-def read_column(array: Any) -> np.ndarray:
-    """A one-dimensional Zarr array, with its fill values and times decoded."""
-    values = np.asarray(array[:])
-    if values.dtype.kind not in "iuf":
+def _unpacked(values: np.ndarray, attributes: Mapping[Any, Any]) -> np.ndarray:
+    """A vector with its fill values and times decoded. Units that name no date stay numbers."""
+    if values.dtype.kind not in "iuf" or not attributes:
         return values
-    attributes = cf_attributes(array)
-    attributes.pop("coordinates", None)
-    packed = xr.Dataset({"column": ("sample", values, attributes)})
-    return xr.decode_cf(packed, decode_timedelta=False)["column"].values
+    numbers = decoded(InMemory(values), dict(attributes)).read((slice(None),))
+    if " since " not in str(attributes.get("units")):
+        return numbers
+    calendar = {key: attributes[key] for key in ("units", "calendar") if key in attributes}
+    try:
+        # Whole numbers keep their nanoseconds.
+        times = values if np.array_equal(numbers, values) else numbers
+        return xr.decode_cf(xr.Dataset({"times": ("sample", times, calendar)}))["times"].values
+    except (ValueError, OverflowError, ImportError):
+        return numbers
+
+
+def _coordinate(array: Any, vectors: Vectors, notes: list[str]) -> Source:
+    """Names are read when needed, unless they are to be decoded."""
+    if array.dtype.kind in "iuf" and {"units", "scale_factor", "add_offset"} & set(array.attrs):
+        return InMemory(_unpacked(vectors.read(array), cf_attributes(array)))
+    names = ZarrArray(array)
+    notes += gaps_in(names)
+    return names
 
 
 def from_group(arrays: dict[str, Any], reading: Reading, origin: object) -> Data:
@@ -170,13 +200,20 @@ def from_zarr(array: Any, neighbours: dict[str, Any], reading: Reading, origin: 
         along = [name for name, other in vectors.items() if other.shape[0] == array.shape[axis]]
     else:
         along = [name for name, other in vectors.items() if dimensions(other) == [dims[axis]]]
-    columns = {name: read_column(vectors[name]) for name in along}
+    reader = Vectors()
+    columns = {
+        name: _unpacked(reader.read(vectors[name]), cf_attributes(vectors[name])) for name in along
+    }
     coordinates: dict[str, Source] = {
-        dim: ZarrArray(vectors[dim]) for dim in dims if dim in vectors
+        dim: _coordinate(vectors[dim], reader, notes)
+        for dim in dims
+        if dim in vectors and dim != dims[axis]
     }
     attributes = cf_attributes(array)
     fill = array.fill_value
     if fill and fill == fill and not {"_FillValue", "missing_value"} & set(attributes):
         notes.append(f"Values equal to the array's fill value, {fill}, were read as numbers.")
-    source = decoded(ZarrArray(array), attributes)
-    return _assemble(source, dims, axis, columns, coordinates, origin, notes)
+    source = within(
+        decoded(ZarrArray(array), attributes), valid_range(attributes, array.dtype), notes
+    )
+    return _assemble(source, dims, axis, columns, coordinates, origin, notes + reader.notes)

@@ -10,6 +10,7 @@ from hdcov_dask.data.arrays import DaskArray, InMemory, SparseInMemory
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.errors import DataError
 from hdcov_dask.formats.arrays.labelled import from_source
+from hdcov_dask.formats.arrays.zarr_array import notes_behind
 from hdcov_dask.formats.reading import Reading
 
 
@@ -20,7 +21,7 @@ def is_dask(given: Any) -> bool:
 def from_dask(array: Any, reading: Reading) -> Data:
     if np.isnan(array.shape).any():
         raise DataError("The Dask array has unknown chunk sizes: call compute_chunk_sizes().")
-    return from_source(DaskArray(array), "a Dask array", reading)
+    return from_source(DaskArray(array), "a Dask array", reading).noting(*notes_behind(array))
 
 
 def from_sparse(array: Any, reading: Reading) -> Data:

@@ -2,78 +2,38 @@
 
 from __future__ import annotations
 
-import asyncio
 import io
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numcodecs
 import numpy as np
 import zarr
-from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
+from hdcov_dask.data.labels import check_samples
 from hdcov_dask.data.source import Box, Source, Survey, length, overlaps
-from hdcov_dask.errors import DataError
+from hdcov_dask.errors import DataError, listing, shorten
+from hdcov_dask.formats.arrays import chunks
+from hdcov_dask.formats.arrays.stores import (
+    Guard,
+    Lost,
+    Unlistable,
+    damaged,
+    files_of,
+    location_of,
+    lost,
+)
+from hdcov_dask.limits import MAX_CHUNK_BYTES, MAX_CHUNKS
 from hdcov_dask.storage.digest import digest
-from hdcov_dask.storage.location import Location, is_transient, retry_delays, retrying
+from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.retries import retrying
+from hdcov_dask.storage.stamps import Stamp
 
-_METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
-_CODECS = ("zstd", "blosc", "gzip", "crc32c")
-
-
-def store_at(location: Location, *, read_only: bool = True) -> Any:
-    if not location.is_local:
-        options = {"use_listings_cache": False} | location.options
-        return Guard(FsspecStore.from_url(location.url, options, read_only=read_only))
-    if read_only and location.name.endswith(".zip"):
-        return ZipStore(location.url, mode="r")
-    return LocalStore(location.url, read_only=read_only)
-
-
-def location_of(store: Any) -> Location | None:
-    """Where a store's files can be listed, if anywhere."""
-    if isinstance(store, Guard):
-        store = store.inner
-    if type(store) is LocalStore:
-        return Location.of(store.root)
-    if type(store) is FsspecStore:
-        fs = getattr(store.fs, "sync_fs", store.fs)
-        options = {key: value for key, value in fs.storage_options.items() if key != "asynchronous"}
-        return Location.of(fs.unstrip_protocol(store.path), options)
-    return None
-
-
-class Guard(WrapperStore):
-    """Retries passing failures. With ``complete``, an absent chunk is an error."""
-
-    def __init__(self, store: Any, complete: bool = False) -> None:
-        self.inner: Any = store.inner if isinstance(store, Guard) else store
-        self.complete = complete
-        super().__init__(self.inner)
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        value = await _patiently(lambda: self.inner.get(key, prototype, byte_range))
-        if value is None and self.complete and not key.endswith(_METADATA):
-            raise _lost(key)
-        return value
-
-    async def set(self, key: str, value: Any) -> None:
-        await _patiently(lambda: self.inner.set(key, value))
-
-
-async def _patiently(request: Callable[[], Any]) -> Any:
-    for delay in retry_delays():
-        try:
-            return await request()
-        except Exception as error:
-            if not is_transient(error):
-                raise
-        await asyncio.sleep(delay)
-    return await request()
+_UNNOTICED = ", so lost chunks go unnoticed."
 
 
 def _file_bytes(path: str) -> bytes:
@@ -82,19 +42,13 @@ def _file_bytes(path: str) -> bytes:
         return file.readall()
 
 
-def _lost(key: str) -> DataError:
-    return DataError(
-        f"The chunk {key!r} is missing from the store. It was lost, perhaps in a copy: "
-        "restore it, or convert the data again."
-    )
-
-
 class ZarrArray(Source):
     """``complete`` says that the writer stored every chunk, even those of nothing but fill."""
 
     def __init__(self, array: zarr.Array, *, complete: bool = False, rows: int | None = None):
         self.store, self.path, self.metadata = array.store, array.path, array.metadata
         self.complete = complete
+        _check_grid(array)
         self.location = location_of(array.store)
         # `rows` hides the end of an array that an append has not yet committed.
         self.shape = array.shape if rows is None else (rows, *array.shape[1:])
@@ -104,14 +58,15 @@ class ZarrArray(Source):
             max(min(pair), 1) for pair in zip(self.file_shape, self.shape, strict=True)
         )
         self.remote = self.location is not None and not self.location.is_local
-        self.compressed = bool(array.compressors)
+        self.compressed, self.check = bool(array.compressors), chunks.frame_check(array)
         self.overhead = 2 * math.prod(self.file_shape) * self.dtype.itemsize
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_decode"}
 
     def _array(self) -> zarr.Array:
-        place = zarr.storage.StorePath(Guard(self.store, self.complete), self.path)
+        guard = Guard(self.store, self.complete, self.check)
+        place = zarr.storage.StorePath(guard, self.path)
         return zarr.Array(zarr.AsyncArray(self.metadata, place))
 
     def read(self, box: Box) -> np.ndarray:
@@ -127,27 +82,7 @@ class ZarrArray(Source):
         zarr sends every chunk through one event loop, which costs more than decoding a small
         chunk and serialises the threads. Anything less plain is still left to it.
         """
-        array = self._array()
-        if self.location is None or self.remote or array.shards or array.filters:
-            return None
-        if self.dtype.kind not in "biuf":
-            return None
-        order, dtype, codecs = array.order, self.dtype, list[Any](array.compressors)
-        if self.metadata.zarr_format == 3:
-            serializer: Any = array.serializer and array.serializer.to_dict()
-            names = [codec.to_dict()["name"] for codec in codecs]
-            if serializer["name"] != "bytes" or not set(names) <= set(_CODECS):
-                return None
-            big = serializer.get("configuration", {}).get("endian") == "big"
-            order, dtype = "C", dtype.newbyteorder(">" if big else "<")
-            codecs = [numcodecs.get_codec({"id": name}) for name in names]
-
-        def decode(content: bytes) -> np.ndarray:
-            for codec in reversed(codecs):
-                content = codec.decode(content)
-            return np.frombuffer(content, dtype).reshape(self.file_shape, order=order)
-
-        return decode
+        return None if self.location is None or self.remote else chunks.decoder(self._array())
 
     def _read_files(self, box: Box) -> np.ndarray:
         assert self.location is not None and self._decode is not None
@@ -164,37 +99,130 @@ class ZarrArray(Source):
                 out[outside] = values
             except FileNotFoundError:
                 if self.complete or not folder.is_dir():
-                    raise _lost(f"{self.path}/{key}") from None
+                    raise lost(f"{self.path}/{key}") from None
                 out[outside] = self.metadata.fill_value or 0
-            except (ValueError, RuntimeError, EOFError) as error:
-                raise DataError(f"The chunk {folder / key} is damaged ({error}).") from None
+            except chunks.Damaged as error:
+                raise damaged(f"{folder / key}", error) from None
         return out
 
     def survey(self) -> Survey:
         """Count absent chunks. If there are none, any that vanishes later is an error."""
-        if self.location is None:
-            return Survey()
-        with self.location.explaining("list"):
-            if self.location.url.startswith("http"):
-                return Survey(("An HTTP store cannot be listed, so lost chunks go unnoticed.",))
-            files = (self.location / self.path if self.path else self.location).files()
+        self._check_layout()
+        try:
+            files = self._files()
+        except Unlistable as why:
+            return Survey(() if self.complete else (f"{why}{_UNNOTICED}",))
         grid = [range(-(-size // step)) for size, step in zip(self.shape, self.chunks, strict=True)]
         keys = [self.metadata.encode_chunk_key(index) for index in itertools.product(*grid)]
         absent = [key for key in keys if key not in files]
         if absent and self.complete:
-            raise _lost(f"{self.path}/{absent[0]}")
+            raise lost(f"{self.path}/{absent[0]}")
         self.complete = not absent
-        stamps = [files.get(key) for key in keys]
-        identity = None
-        if all(files[key] for key in keys if key in files):
-            metadata = self.metadata.to_dict()
-            identity = digest(str(self.location), self.path, self.shape, metadata, stamps)
+        stamps = [files.get(key, Stamp()) for key in keys]
+        times = [stamp.touched for stamp in stamps]
+        found = Survey(touched=digest(times) if any(times) else "")
+        if self.location and all(files[key].mark for key in keys if key in files):
+            marks, metadata = [stamp.mark for stamp in stamps], self.metadata.to_dict()
+            identity = digest(str(self.location), self.path, self.shape, metadata, marks)
+            found = replace(found, identity=identity)
         if not absent:
-            return Survey(identity=identity)
+            return found
         note = (
             f"{len(absent):,} of {len(keys):,} chunks of {self.path or 'the array'} are absent "
             f"(the first is {absent[0]}) and were read as the fill value, "
             f"{self.metadata.fill_value!s}. That is right if the writer skipped chunks of nothing "
             "but fill, and wrong if they were lost in a copy."
         )
-        return Survey((note,), identity)
+        return replace(found, notes=(note,))
+
+    def _check_layout(self) -> None:
+        """Chunks that were written anew under other metadata would decode to other numbers."""
+        place = self.location or Location("the Zarr store")
+        settings: Any = {"zarr_format": self.metadata.zarr_format, "mode": "r"}
+        with place.explaining():
+            now = zarr.open_array(Guard(self.store), path=self.path, **settings)
+        then = self.metadata.to_dict() | {"shape": now.shape}
+        if now.shape[0] < self.shape[0] or repr(then) != repr(
+            now.metadata.to_dict() | {"attributes": then["attributes"]}
+        ):
+            raise DataError(f"{place} has been replaced since it was opened. Open it again.")
+
+    def _files(self) -> Mapping[str, Stamp]:
+        with (self.location or Location("the Zarr store")).explaining("list"):
+            return files_of(self.store, self.path)
+
+
+def _check_grid(array: zarr.Array) -> None:
+    name, shape = array.path or "The array", array.shards or array.chunks
+    if min(shape, default=1) < 1 or math.prod(shape) * array.dtype.itemsize > MAX_CHUNK_BYTES:
+        raise DataError(
+            f"{name} has chunks of shape {shape}. The limit is {MAX_CHUNK_BYTES:,} bytes a chunk."
+        )
+    if (
+        math.prod(-(-size // step) for size, step in zip(array.shape, shape, strict=True))
+        > MAX_CHUNKS
+    ):
+        raise DataError(
+            f"{name} has more than the limit of {MAX_CHUNKS:,} chunks. Make them larger."
+        )
+
+
+class Vectors:
+    """Reads labels whole, and notes those that lack a chunk."""
+
+    def __init__(self) -> None:
+        self.gaps: list[str] = []
+
+    def read(self, array: Any) -> np.ndarray:
+        check_samples(math.prod(array.shape), f"The array {shorten(array.name)}")
+        if not isinstance(array, zarr.Array):
+            return np.asarray(array[:])
+        whole = tuple(slice(0, size) for size in array.shape)
+        try:
+            return ZarrArray(array, complete=True).read(whole)
+        except Lost:
+            # Most masks are all false, which writers do not store.
+            if array.basename != "mask" or array.nchunks > 1:
+                self.gaps.append(array.path)
+            return ZarrArray(array).read(whole)
+
+    @property
+    def notes(self) -> list[str]:
+        note = (
+            f"Chunks of {listing(self.gaps)} are absent, and were read as the fill value. That is "
+            "right if the writer skipped chunks of nothing but fill, and wrong if they were lost."
+        )
+        return [note] if self.gaps else []
+
+
+def gaps_in(names: Source) -> list[str]:
+    """Notes on absent chunks. That a store cannot be listed is said with its values."""
+    return [note for note in names.survey().notes if not note.endswith(_UNNOTICED)]
+
+
+def _behind(lazy: Any) -> list[zarr.Array]:
+    """The Zarr arrays that a lazy Dask array or xarray Variable reads, as far as they show."""
+    graph = lazy.__dask_graph__()
+    layers = getattr(graph, "layers", {}).values()
+    nodes = [getattr(lazy, "_data", None)]
+    nodes += [node for layer in layers if len(layer) == 1 for node in layer.values()]
+    found = []
+    for node in nodes:
+        while node is not None and not isinstance(node, zarr.Array | np.ndarray):
+            inner = (getattr(node, name, None) for name in ("array", "_array", "value"))
+            node = next((one for one in inner if one is not None), None)
+        found += [node] if isinstance(node, zarr.Array) else []
+    return found
+
+
+def files_behind(given: Any) -> list[Location]:
+    """The stored arrays that an xarray or Dask object reads."""
+    if not hasattr(given, "__dask_graph__"):
+        return []
+    parts = getattr(given, "variables", {"": getattr(given, "variable", given)}).values()
+    places = ((location_of(one.store), one.path) for part in parts for one in _behind(part))
+    return [store / path for store, path in places if store]
+
+
+def notes_behind(lazy: Any) -> list[str]:
+    return [note for array in _behind(lazy) for note in ZarrArray(array).survey().notes]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ import zarr
 
 from hdcov_dask.data import labels
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.errors import DataError, listing, shorten
+from hdcov_dask.errors import DataError, count, listing, shorten
 from hdcov_dask.formats import columns as codec
-from hdcov_dask.formats.arrays.zarr_array import store_at
+from hdcov_dask.formats.arrays.stores import store_at
 from hdcov_dask.formats.store import layout
 from hdcov_dask.formats.store.layout import Column
 from hdcov_dask.storage.location import Location
@@ -28,30 +28,60 @@ def manifest_at(target: Location) -> dict[str, Any]:
 
 
 def label_values(
-    added: Data, cohort: Data, manifest: dict[str, Any]
+    added: Data, known: pd.DataFrame, cohort: Data, manifest: dict[str, Any], strangers: list[str]
 ) -> tuple[list[Column], list[str]]:
-    """Each label column's entry in the manifest, with its values for the new samples."""
-    m, notes = added.shape[0], []
-    given = {
-        labels.match_name(str(name), cohort.samples.columns) or str(name): values
-        for name, values in added.samples.items()
-    }
-    columns: list[Column] = []
-    for entry in manifest["columns"]:
-        values = given.pop(entry["name"], pd.Series([None] * m))
-        if m and values.isna().all():
-            notes.append(f"The new samples have no {shorten(entry['name'])}.")
-        stored = cohort.samples[entry["name"]]
-        if entry["kind"] == "text" and (spelt := codec.respellings(values, stored)):
-            notes.append(
-                f"In {shorten(entry['name'])}, {listing(spelt)} joined the store's "
-                f"{listing(spelt.values())}."
-            )
-        columns.append((entry, codec.encode(values, entry["kind"], stored)))
-    for name, values in given.items() if m else ():
-        columns.append(layout.new_column(name, values, columns))
-        notes.append(f"The column {shorten(name)} is new, and is missing for earlier samples.")
+    """Each label column's entry in the manifest, with its values for the new samples.
+
+    ``known`` has the batch's labels of samples that the store holds. A column that gains one of
+    those, or is new, comes whole and under an array's name that is not in use.
+    """
+    (n, _), m, notes = cohort.shape, added.shape[0], list[str]()
+    entries = {entry["name"]: entry for entry in manifest["columns"]}
+    taken = [entry["array"] for entry in entries.values()] + strangers
+    given = {labels.match_name(str(name), entries) or str(name): name for name in added.samples}
+    at, columns = cohort.samples.index.get_indexer(known.index), list[Column]()
+    for name in entries | given:
+        batch = pd.Series([None] * (len(known) + m), dtype=object)
+        if name in given:
+            batch = pd.concat([known[given[name]], added.samples[given[name]]])
+        stored, absent = cohort.samples.get(name), labels.is_missing(batch)
+        # A column that was left blank is of no kind yet.
+        is_blank = stored is None or (stored.isna().all() and not absent.all())
+        kind = codec.kind_of(batch) if is_blank else entries[name]["kind"]
+        old = codec.blank(kind, n) if is_blank else codec.encode(stored, kind)
+        values = codec.encode(batch, kind, None if is_blank else stored)
+        late = ~absent[: len(known)] & (True if is_blank else stored.isna().to_numpy()[at])
+        if stored is None and not m and not late.any():
+            continue
+        notes += _notes(name, batch, stored, kind, int(late.sum()), m)
+        if is_blank or late.any():
+            old = old.copy()
+            old[at[late]] = values[: len(known)][late]
+            taken.append(layout.array_name(name, taken))
+            entry = {"name": name, "array": taken[-1], "kind": kind}
+            columns.append((entry, np.concatenate([old, values[len(known) :]])))
+        else:
+            columns.append((entries[name], values[len(known) :]))
     return columns, notes
+
+
+def _notes(
+    name: str, batch: pd.Series, stored: pd.Series | None, kind: str, late: int, m: int
+) -> Iterator[str]:
+    if stored is None:
+        rest = "other" if late else "earlier"
+        yield f"The column {shorten(name)} is new, and is missing for {rest} samples."
+    elif m and batch.iloc[-m:].isna().all():
+        yield f"The new samples have no {shorten(name)}."
+    if stored is not None and kind == "text" and (spelt := codec.respellings(batch, stored)):
+        yield f"In {shorten(name)}, {listing(spelt)} joined the store's {listing(spelt.values())}."
+    if late:
+        yield f"Stored {shorten(name)} for {count(late, 'earlier sample')} that had none."
+
+
+def changes_anything(manifest: dict[str, Any], added: Data, columns: list[Column]) -> bool:
+    unfinished = any("committed" in key for key in manifest)
+    return bool(added.shape[0]) or unfinished or [one for one, _ in columns] != manifest["columns"]
 
 
 def write(
@@ -65,12 +95,7 @@ def write(
 ) -> None:
     """While the manifest has ``committed_samples``, readers ignore the rows beyond."""
     (n, p), m = cohort.shape, added.shape[0]
-    entries = [entry for entry, _ in columns]
-    fresh = [entry["array"] for entry in entries if entry not in manifest["columns"]]
-    for orphan in manifest.get("uncommitted_arrays", []):
-        (target / orphan).remove()
-    check()
-    layout.write_manifest(target, manifest | {"committed_samples": n, "uncommitted_arrays": fresh})
+    fresh = _announce(target, manifest | {"committed_samples": n}, columns, check)
 
     def resized(name: str, *shape: int) -> zarr.Array:
         check()
@@ -88,13 +113,50 @@ def write(
     ids = added.samples.index if manifest["has_ids"] else map(str, range(n, n + m))
     resized("sample", n + m)[n:] = np.array(list(ids), object)
     for entry, values in columns:
-        if entry["array"] in fresh:
-            layout.write_column(
-                target, entry["array"], np.concatenate([codec.blank(entry["kind"], n), values])
-            )
-        else:
+        if entry["array"] not in fresh:
             resized(entry["array"], n + m)[n:] = values
-    done = {key: value for key, value in manifest.items() if "committed" not in key}
+    done = _commit(target, manifest, added.samples.index, columns, check)
+    # Other programs know a column by its array's name, which is free again.
+    before = {entry["name"]: entry["array"] for entry in manifest["columns"]}
+    renamed = [(e | {"array": before.get(e["name"], e["array"])}, values) for e, values in columns]
+    if [entry for entry, _ in renamed] != done["columns"]:
+        _announce(target, done, renamed, check)
+        _commit(target, done, added.samples.index[:0], renamed, check)
+
+
+def _announce(
+    target: Location, manifest: dict[str, Any], columns: list[Column], check: Callable[[], None]
+) -> list[str]:
+    """Write the columns that come whole, listed first so that a kill leaves no unknown array."""
+    fresh = {
+        entry["array"]: values for entry, values in columns if entry not in manifest["columns"]
+    }
+    for orphan in manifest.get("uncommitted_arrays", []):
+        (target / orphan).remove()
     check()
+    layout.write_manifest(target, manifest | {"uncommitted_arrays": list(fresh)})
+    for name, values in fresh.items():
+        layout.write_column(target, name, values)
+    return list(fresh)
+
+
+def _commit(
+    target: Location,
+    manifest: dict[str, Any],
+    ids: pd.Index,
+    columns: list[Column],
+    check: Callable[[], None],
+) -> dict[str, Any]:
+    entries = [entry for entry, _ in columns]
+    done = {key: value for key, value in manifest.items() if "committed" not in key}
     done |= {"columns": entries, "appends": manifest["appends"] + 1}
-    layout.commit(target, done, added.samples.index, columns)
+    retired = [entry["array"] for entry in manifest["columns"] if entry not in entries]
+    check()
+    layout.commit(
+        target, done | ({"uncommitted_arrays": retired} if retired else {}), ids, columns, True
+    )
+    for name in retired:
+        (target / name).remove()
+    if retired:
+        layout.write_manifest(target, done)
+    return done

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import json
 import re
+import uuid
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,22 +14,33 @@ import pandas as pd
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
-from hdcov_dask.data.labels import has_ids, sample_table
+from hdcov_dask.data.labels import check_samples, has_ids, sample_table
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import Axis, FeatureNames
 from hdcov_dask.data.source import check_matrix, spans
 from hdcov_dask.errors import DataError, check_version, shorten
 from hdcov_dask.formats import columns as codec
-from hdcov_dask.formats.arrays.zarr_array import Guard, ZarrArray, store_at
+from hdcov_dask.formats.arrays.stores import Guard, store_at
+from hdcov_dask.formats.arrays.zarr_array import ZarrArray
 from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.schema import fits
 
 FORMAT_VERSION = 1
-KEY = "hdcov"
+KEY, LOCK = "hdcov", "X/lock"
 # An absent chunk must mean a lost one.
 EVERY_CHUNK: Any = {"write_empty_chunks": True}
 _RESERVED = ("x", "sample", "feature", "zarr.json")
 _ARRAY_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,60}")
 _WRITE_BYTES = 2**25
+_MANIFEST = {
+    "columns": [{"name": str, "array": str, "kind": {"text", "number", "time"}}],
+    "has_ids": bool,
+    "has_feature_names": bool,
+    "preparation": [str],
+    "appends": int,
+    "committed_samples?": int,
+    "uncommitted_arrays?": [str],
+}
 
 Advance = Callable[[float], None]
 # A label column's entry in the manifest, and its encoded values.
@@ -40,12 +53,17 @@ def chunks_for(n: int, p: int, dtype: np.dtype) -> tuple[int, int]:
     return rows, min(p, max(2**13 // dtype.itemsize, 1024))
 
 
-def write_store(data: Data, store: Location, dtype: Any, advance: Advance) -> None:
+def write_store(data: Data, store: Location, dtype: Any, advance: Advance, verify: bool) -> None:
     """Write the root's metadata last: until then, nothing opens as a store."""
     n, p = data.shape
     if data.standardized:
         raise DataError("Convert the data as they are: standardize() belongs to each test.")
-    dtype = np.dtype(dtype or (np.float64 if data.logged else data.dtype)).newbyteorder("=")
+    try:
+        dtype = np.dtype(dtype or (np.float64 if data.logged else data.dtype)).newbyteorder("=")
+    except (TypeError, ValueError):
+        raise DataError(
+            f"dtype must name a type, such as 'float32', not {shorten(dtype)}."
+        ) from None
     check_matrix((n, p), dtype, "The store")
     matrix = create(store, "X", (n, p), dtype, chunks_for(n, p, dtype), ["sample", "feature"])
     write_rows(data, matrix, 0, advance)
@@ -62,21 +80,38 @@ def write_store(data: Data, store: Location, dtype: Any, advance: Advance) -> No
         "columns": [entry for entry, _ in columns],
         "has_ids": has_ids(data.samples),
         "has_feature_names": not data.names.are_positions,
-        "preparation": list(data.preparation),
+        "preparation": [*data.earlier, *data.preparation],
         "appends": 0,
+        "id": uuid.uuid4().hex,
     }
-    commit(store, manifest, data.samples.index, columns)
+    advance(0)
+    commit(store, manifest, data.samples.index, columns, verify)
 
 
-def commit(store: Location, manifest: dict[str, Any], ids: pd.Index, columns: list[Column]) -> None:
-    """Write the manifest, once the last samples read back under it as they were meant to."""
-    samples = _read(store_at(store), "", manifest, store).samples
-    last = samples.iloc[len(samples) - len(ids) :]
+def commit(
+    store: Location,
+    manifest: dict[str, Any],
+    ids: pd.Index,
+    columns: list[Column],
+    values: bool = False,
+) -> None:
+    """Write the manifest, once the last samples read back under it as they were meant to.
+
+    All chunks must be there. With ``values``, those of these samples must pass their checksums.
+    """
+    found = _read(store_at(store), "", manifest, store)
+    samples, (n, p) = found.samples, found.shape
+    found.survey()
+    for rows in spans(n, found.chunks[0], n - len(ids)) if values else ():
+        for part in spans(p, 8 * found.chunks[1]):
+            found.source.read((rows, part))
+    last = samples.iloc[n - len(ids) :]
     if manifest["has_ids"] and last.index.tolist() != ids.tolist():
         raise DataError(f"The sample ids did not read back from {store}. Nothing was changed.")
-    for entry, values in columns:
-        found, meant = last[entry["name"]], codec.decode(entry["kind"], values)
-        if codec.differ(found, meant).any() or found.count() != meant.count():
+    for entry, encoded in columns:
+        meant = codec.decode(entry["kind"], encoded)
+        column = samples[entry["name"]].iloc[n - len(meant) :]
+        if codec.differ(column, meant).any() or column.count() != meant.count():
             raise DataError(
                 f"The column {shorten(entry['name'])} did not read back from {store}. "
                 "Nothing was changed."
@@ -105,7 +140,8 @@ def create(
         compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
         dimension_names=dims,
         config=EVERY_CHUNK,
-        overwrite=True,
+        # X holds the lock.
+        overwrite=name != "X",
     )
 
 
@@ -149,11 +185,11 @@ def write_column(store: Location, name: str, values: np.ndarray) -> None:
 
 
 def new_column(name: str, values: pd.Series, others: list[Column]) -> Column:
-    array, kind = _array_name(name, [entry["array"] for entry, _ in others]), codec.kind_of(values)
+    array, kind = array_name(name, [entry["array"] for entry, _ in others]), codec.kind_of(values)
     return {"name": name, "array": array, "kind": kind}, codec.encode(values, kind)
 
 
-def _array_name(name: str, taken: Collection[str]) -> str:
+def array_name(name: str, taken: Collection[str]) -> str:
     """A column's own name where any file system can hold it, so that xarray shows it too."""
     used = {*_RESERVED, *(other.lower() for other in taken)}
     candidates = [name] if _ARRAY_NAME.fullmatch(name) else []
@@ -161,12 +197,35 @@ def _array_name(name: str, taken: Collection[str]) -> str:
     return next(candidate for candidate in candidates if candidate.lower() not in used)
 
 
+def id_at(store: Location) -> object:
+    """What tells one conversion from the next in its place. Appends keep it."""
+    root = json.loads((store / "zarr.json").read() or b"{}")
+    return root.get("attributes", {}).get(KEY, {"id": False}).get("id")
+
+
+def strangers(store: Location, manifest: dict[str, Any]) -> list[str]:
+    """What others have put beside our arrays."""
+    arrays = [
+        *(entry["array"] for entry in manifest["columns"]),
+        *manifest.get("uncommitted_arrays", ()),
+    ]
+    ours = {"X", *_RESERVED, *arrays}
+    return [name for name in store.names() if name not in ours and not name.startswith(".")]
+
+
 def read_manifest(group: zarr.Group, origin: object) -> dict[str, Any]:
     manifest: Any = group.attrs[KEY]
-    check_version(manifest.get("format_version"), FORMAT_VERSION, f"The store {origin}")
+    version = manifest.get("format_version") if isinstance(manifest, dict) else None
+    check_version(version, FORMAT_VERSION, f"The store {origin}")
+    if not fits(manifest, _MANIFEST) or manifest.get("committed_samples", 1) < 1:
+        raise DataError(f"The store {origin} is damaged: its attribute {KEY!r} is not valid.")
     arrays = [column["array"] for column in manifest["columns"]]
-    # These become paths, which must stay inside the store.
-    if not all(map(_ARRAY_NAME.fullmatch, arrays + manifest.get("uncommitted_arrays", []))):
+    spare = manifest.get("uncommitted_arrays", [])
+    # These become paths, which must stay inside the store, and the spare ones are deleted.
+    named = all(
+        _ARRAY_NAME.fullmatch(one) and one.lower() not in _RESERVED for one in arrays + spare
+    )
+    if not named or set(arrays) & set(spare):
         raise DataError(f"The store {origin} is damaged: its list of columns is not valid.")
     return manifest
 
@@ -202,7 +261,9 @@ def _read(store: Any, root: str, manifest: dict[str, Any], origin: object) -> Da
         return ZarrArray(stored, complete=True).read((slice(0, n),))
 
     matrix = array("X")
+    check_matrix(matrix.shape, matrix.dtype, f"The store {origin}")
     n = manifest.get("committed_samples", matrix.shape[0])
+    check_samples(n, f"The store {origin}")
     columns = {
         entry["name"]: codec.decode(entry["kind"], column(entry["array"]))
         for entry in manifest["columns"]
@@ -210,6 +271,9 @@ def _read(store: Any, root: str, manifest: dict[str, Any], origin: object) -> Da
     samples = sample_table(column("sample") if manifest["has_ids"] else n, columns)
     names = ZarrArray(array("feature"), complete=True) if manifest["has_feature_names"] else None
     features = FeatureNames((Axis("feature", matrix.shape[1], names),))
+    if matrix.ndim != 2 or n > matrix.shape[0] or (names and names.shape != matrix.shape[1:]):
+        raise DataError(f"The store {origin} is damaged: the shapes of its arrays do not agree.")
     steps = "; ".join(manifest["preparation"])
     notes = [f"The store was written from prepared data: {steps}."] if steps else []
-    return Data.over(ZarrArray(matrix, complete=True, rows=n), samples, features, origin, notes)
+    data = Data.over(ZarrArray(matrix, complete=True, rows=n), samples, features, origin, notes)
+    return replace(data, earlier=tuple(manifest["preparation"]), revision=manifest["appends"])

@@ -2,22 +2,39 @@
 
 from __future__ import annotations
 
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import IO
 
 from hdcov_dask.errors import DataError
 from hdcov_dask.formats.reading import Reading
 from hdcov_dask.formats.tables.grid import FileGrid
 from hdcov_dask.formats.tables.parquet import ParquetGrid
 from hdcov_dask.formats.tables.text import TextGrid
+from hdcov_dask.formats.tables.workbook import is_workbook
 from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.scratch import Scratch
 
 PARQUET, ZIP, _OLD_EXCEL = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 @contextmanager
+def seekable(location: Location) -> Iterator[IO[bytes]]:
+    """A web server need not serve ranges, so its file is fetched once, in order."""
+    with location.stream() as file:
+        if not location.is_web:
+            yield file
+            return
+        with Scratch() as scratch, (scratch.path / "download").open("w+b") as copy:
+            shutil.copyfileobj(file, copy)
+            copy.seek(0)
+            yield copy
+
+
+@contextmanager
 def open_grid(location: Location, reading: Reading) -> Iterator[FileGrid]:
-    with location.explaining(), location.open() as file:
+    with location.explaining(), seekable(location) as file:
         start = file.read(4)
         file.seek(0)
         if start == _OLD_EXCEL:
@@ -27,4 +44,4 @@ def open_grid(location: Location, reading: Reading) -> Iterator[FileGrid]:
         if start == PARQUET:
             yield ParquetGrid(file, location)
         else:
-            yield TextGrid(file, start == ZIP, reading, location)
+            yield TextGrid(file, start == ZIP and is_workbook(file), reading, location)

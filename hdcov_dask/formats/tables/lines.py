@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
+import zipfile
 from collections.abc import Iterator
 from typing import IO, Any
 
-from hdcov_dask.errors import DataError
-from hdcov_dask.formats.tables import limits
+from hdcov_dask import limits
+from hdcov_dask.errors import DataError, count
 
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _MARKS = {
@@ -21,10 +24,33 @@ _MARKS = {
 }
 
 
+def _only_member(packed: IO[bytes], origin: object) -> IO[bytes]:
+    archive = zipfile.ZipFile(packed)
+    names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
+    if len(names) != 1:
+        raise DataError(
+            f"{origin} is a zip archive of {count(len(names), 'file')}. Unpack it first."
+        )
+    return archive.open(names[0])
+
+
+def _unpacked(file: IO[bytes], origin: object) -> Any:
+    start = file.read(10)
+    file.seek(0)
+    if start.startswith(b"\x1f\x8b"):
+        return _Unzipped(gzip.GzipFile(fileobj=file), file, origin)
+    if re.match(rb"BZh\d1AY&SY", start):
+        return _Unzipped(bz2.BZ2File(file), file, origin)
+    if start.startswith(b"\xfd7zXZ\0"):
+        return _Unzipped(lzma.LZMAFile(file), file, origin)
+    if start.startswith(b"PK\x03\x04"):
+        return _Unzipped(_only_member(file, origin), file, origin)
+    return file
+
+
 class _Unzipped(io.RawIOBase):
-    def __init__(self, packed: IO[bytes], origin: object) -> None:
-        self.packed, self.origin = packed, origin
-        self.plain = gzip.GzipFile(fileobj=packed)
+    def __init__(self, plain: Any, packed: IO[bytes], origin: object) -> None:
+        self.plain, self.packed, self.origin = plain, packed, origin
 
     def readable(self) -> bool:
         return True
@@ -56,10 +82,7 @@ def _encoding(start: bytes) -> str:
 
 def read_lines(file: IO[bytes], origin: object, notes: list[str]) -> Iterator[tuple[int, str]]:
     """Each line that is not blank, with its number and without its ending."""
-    packed = file.read(2) == b"\x1f\x8b"
-    file.seek(0)
-    raw: Any = _Unzipped(file, origin) if packed else file
-    stream = io.BufferedReader(raw, 2**20)
+    stream = io.BufferedReader(_unpacked(file, origin), 2**20)
     encoding = _encoding(stream.peek(200))
     errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
     text, number = io.TextIOWrapper(stream, encoding, errors), 0

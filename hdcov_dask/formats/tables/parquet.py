@@ -7,9 +7,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from hdcov_dask import limits
 from hdcov_dask.errors import DataError, require, shorten
 from hdcov_dask.formats import numbers
-from hdcov_dask.formats.tables import limits
 from hdcov_dask.formats.tables.grid import FileGrid
 
 

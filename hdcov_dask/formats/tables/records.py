@@ -9,14 +9,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
 
+from hdcov_dask import limits
 from hdcov_dask.data.names import names_features, names_ids
 from hdcov_dask.errors import DataError, shorten
 from hdcov_dask.formats.numbers import is_number
-from hdcov_dask.formats.tables import limits
 
 _COMMENT = ("#", "!")
 _SEPARATORS = "\t;,|"
 _QUOTED = re.compile(r'(?<![^\n\t;,| "])"[^"]*"')
+_SPACES = re.compile(r"\s{2,}|[^\S ]")
 # How much of a table is looked at to tell its layout.
 _HEAD_ROWS, _HEAD_CHARACTERS = 300, 2**22
 
@@ -59,9 +60,9 @@ class Record:
         return self.split(1)[0].lstrip().startswith(_COMMENT)
 
     def is_footnote(self) -> bool:
-        """A sentence alone on its row, or a line of GEO's."""
+        """A sentence, or a line of GEO's, alone on its row."""
         first = self.split(1)[0]
-        return first.startswith("!") or (len(first.split()) > 2 and len(self.trimmed()) == 1)
+        return (first.startswith("!") or len(first.split(None, 2)) > 2) and len(self.trimmed()) == 1
 
 
 def split_lines(lines: Iterator[Line], origin: object) -> Iterator[Record]:
@@ -77,7 +78,7 @@ def split_lines(lines: Iterator[Line], origin: object) -> Iterator[Record]:
     del head
     for number, text in lines:
         if separator == " " and '"' not in text:
-            text = " ".join(text.split())
+            text = _SPACES.sub(" ", text).strip()
         if len(text) >= limits.MAX_COLUMNS <= text.count(separator):
             raise DataError(
                 f"Line {number:,} of {origin} has more than the limit of "
@@ -145,6 +146,9 @@ def find_header(records: Iterator[Record], header: bool | None, origin: object) 
             break
     if not first:
         raise DataError(f"{origin} is empty.")
+    # Before the line is split, which takes twenty times its size.
+    if len(first) == 1 and header is not False:
+        raise DataError(f"{origin} has a header but no rows.")
     rows = [record.trimmed() for record in first]
     body = [
         record for record in first if not (record.is_comment() or record.is_footnote())

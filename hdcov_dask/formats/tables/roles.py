@@ -9,7 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 import pandas as pd
 
-from hdcov_dask.data.labels import MISSING_TEXT, match_name
+from hdcov_dask.data.labels import MISSING_TEXT, fold, match_name
 from hdcov_dask.data.names import as_text, names_features, names_ids, names_row_numbers
 from hdcov_dask.errors import DataError, listing, shorten, suggestion
 from hdcov_dask.formats.numbers import parse_cell
@@ -53,6 +53,11 @@ def assign_roles(grid: Grid, reading: Reading, sheet: Sheet | None, origin: obje
     else:
         ids = columns.sample_ids(named - grid.typed)
     named |= columns.annotations() if transposed else columns.labels(ids)
+    if not transposed:
+        spelt = {
+            fold(name) for name in reading.as_text if not (sheet and match_name(name, sheet.text))
+        }
+        named |= {at for at, name in enumerate(names) if fold(name) in spelt} if spelt else set()
     named |= set() if ids is None else {ids}
     return Roles(transposed, ids, sorted(named | columns.text), sorted(columns.text - named))
 

@@ -26,6 +26,7 @@ class Sheet:
     text: dict[str, pd.Index]
     values: dict[str, Any]
     origin: str
+    notes: tuple[str, ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -88,11 +89,12 @@ def read_sheet(sheet: Any, storage_options: Mapping[str, Any] | None, reading: R
     if not cells:
         raise DataError(f"The sample sheet {location} has no rows.")
     values = typed_columns(cells, grid.decimal, reading)
-    return Sheet({name: pd.Index(column) for name, column in cells.items()}, values, str(location))
+    text = {name: pd.Index(column) for name, column in cells.items()}
+    return Sheet(text, values, str(location), tuple(grid.notes))
 
 
 def join_sheet(data: Data, sheet: Sheet) -> Data:
-    ids = data.samples.index
+    ids, data = data.samples.index, data.noting(*sheet.notes)
     if not has_ids(data.samples):
         return _join_in_order(data, sheet)
     key, _ = sheet.best_match(set(ids))

@@ -28,26 +28,26 @@ _SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average|median|__\w+", re.IG
 
 
 class Parsed(InMemory):
-    def __init__(self, values: np.ndarray, identity: str | None) -> None:
+    def __init__(self, values: np.ndarray, listed: Survey) -> None:
         super().__init__(values)
-        self.identity = identity
+        self.listed = listed
 
     def survey(self) -> Survey:
-        return Survey(identity=self.identity)
+        return self.listed
 
 
 class Spool(FlatFile):
     """Parsed numbers in a temporary file, which lasts as long as this object."""
 
-    def __init__(self, scratch: Scratch, shape: tuple[int, int], identity: str | None) -> None:
+    def __init__(self, scratch: Scratch, shape: tuple[int, int], listed: Survey) -> None:
         super().__init__(Location.of(scratch.path / "values"), shape, np.dtype(np.float64))
-        self.scratch, self.identity = scratch, identity
+        self.scratch, self.listed = scratch, listed
 
     def survey(self) -> Survey:
-        return Survey(identity=self.identity)
+        return self.listed
 
 
-def _collect(batches: Iterator[np.ndarray], identity: str | None, origin: object) -> Source:
+def _collect(batches: Iterator[np.ndarray], listed: Survey, origin: object) -> Source:
     held, size = [], 0
     for values in batches:
         held.append(values)
@@ -57,17 +57,19 @@ def _collect(batches: Iterator[np.ndarray], identity: str | None, origin: object
     else:
         if not held:
             raise DataError(f"{origin} has a header but no rows.")
-        return Parsed(np.concatenate(held), identity)
+        return Parsed(np.concatenate(held), listed)
     scratch, width = Scratch(), held[0].shape[1]
     with (scratch.path / "values").open("wb") as file:
         while held:
             file.write(np.ascontiguousarray(held.pop(0)).data)
         for values in batches:
             file.write(np.ascontiguousarray(values).data)
-        return Spool(scratch, (file.tell() // (8 * width), width), identity)
+        return Spool(scratch, (file.tell() // (8 * width), width), listed)
 
 
 def open_table(location: Location, reading: Reading, sheet: Sheet | None) -> Data:
+    # Before the file is opened, so that a change meanwhile shows as one next time.
+    listed = Survey.of_file(location)
     with open_grid(location, reading) as grid:
         roles = assign_roles(grid, reading, sheet, location)
         if len(roles.aside) == len(grid.names):
@@ -83,8 +85,7 @@ def open_table(location: Location, reading: Reading, sheet: Sheet | None) -> Dat
                     column += new
                 yield values
 
-        identity = Survey.of_file(location, reading.identity, roles).identity
-        source = _collect(batches(), identity, location)
+        source = _collect(batches(), listed.read_as(reading.identity, roles), location)
     n = source.shape[0]
     row_names = None if roles.ids is None else np.array(cells.pop(roles.ids), object)
     for at in roles.guessed:

@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from hdcov_dask.errors import DataError, shorten
+from hdcov_dask.errors import DataError, count, shorten
 from hdcov_dask.formats import numbers
 from hdcov_dask.formats.reading import Reading
 from hdcov_dask.formats.tables.grid import FileGrid
@@ -35,8 +35,13 @@ class TextGrid(FileGrid):
     def batches(self, aside: list[int]) -> Iterator[tuple[list[list[str]], np.ndarray]]:
         kept = np.delete(np.arange(len(self.names)), aside)
         lines, labels, texts = list[int](), list[list[str]](), list[str]()
+        skipped, first = 0, ""
         for record in self.records:
             if not self._fits(record):
+                # It may have been a row with a long name and no values.
+                if not record.cells[0].startswith("!series_matrix"):
+                    skipped += 1
+                    first = first or f"line {record.number:,}, {shorten(record.cells[0])}"
                 continue
             cells = record.split(max(aside, default=-1) + 1)
             labels.append([cells[at].strip() for at in aside])
@@ -50,6 +55,11 @@ class TextGrid(FileGrid):
                 lines, labels, texts = [], [], []
         if lines:
             yield labels, self._parse(texts, lines, kept)
+        if first:
+            self.notes.append(
+                f"Skipped {count(skipped, 'line')} of {self.origin} as comments or footnotes. "
+                f"The first is {first}."
+            )
 
     def _fits(self, record: Record) -> bool:
         """Drop trailing separators. False for a comment; any other width is an error."""

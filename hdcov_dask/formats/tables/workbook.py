@@ -7,11 +7,18 @@ import zipfile
 from collections.abc import Iterator
 from typing import IO
 
+from hdcov_dask import limits
 from hdcov_dask.data.labels import match_name
 from hdcov_dask.errors import DataError, listing, require, shorten
-from hdcov_dask.formats.tables import limits
 from hdcov_dask.formats.tables.lines import check_expansion
 from hdcov_dask.formats.tables.records import Record
+
+
+def is_workbook(file: IO[bytes]) -> bool:
+    """Of a zip archive."""
+    names = zipfile.ZipFile(file).namelist()
+    file.seek(0)
+    return "xl/workbook.xml" in names
 
 
 def read_worksheet(
@@ -19,8 +26,6 @@ def read_worksheet(
 ) -> Iterator[Record]:
     openpyxl = require("openpyxl", "formats", "Reading xlsx files")
     members = zipfile.ZipFile(file).infolist()
-    if not any(member.filename == "xl/workbook.xml" for member in members):
-        raise DataError(f"{origin} is a zip archive, not a workbook. Unpack it first.")
     size = sum(member.file_size for member in members)
     check_expansion(size, sum(member.compress_size for member in members), origin)
     if size > limits.MAX_WORKBOOK:

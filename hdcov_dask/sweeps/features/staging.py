@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import uuid
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -62,6 +63,8 @@ class StagingSweep(Sweep):
         return -(-n // self.rows) * -(-p // self.width)
 
     def compute(self, tile: int, part: int) -> Partial:
+        if not self.folder.is_dir():
+            return {"blocks": np.zeros(1)}
         n, p = self.reader.shape
         down, across = divmod(part, -(-p // self.width))
         values = self.reader.read(block(down, self.rows, n), block(across, self.width, p))
@@ -84,15 +87,17 @@ class StagingSweep(Sweep):
 
     def staged(self, reader: Reader) -> Reader:
         n, p = reader.shape
-        source = Staged(self.folder, (n, p), reader.source.dtype, (self.rows, self.width))
+        source = Staged(self.folder, self.reader, (self.rows, self.width))
         return replace(reader, source=source, rows=range(n), columns=range(p))
 
 
 class Staged(Source):
-    def __init__(
-        self, folder: Path, shape: tuple[int, int], dtype: np.dtype, file_shape: tuple[int, int]
-    ) -> None:
+    """A worker that joins late may not share the folder. What is not there is read in place."""
+
+    def __init__(self, folder: Path, original: Reader, file_shape: tuple[int, int]) -> None:
+        shape, dtype = original.shape, original.source.dtype
         self.folder, self.shape, self.dtype, self.file_shape = folder, shape, dtype, file_shape
+        self.original, self.on_cluster = original, original.source.on_cluster
         # Each row of a panel costs a system call, so wide panels pay.
         self.chunks, self.stride = (1, 1), _PANEL_BYTES // (shape[0] * dtype.itemsize)
         self.overhead = FlatFile(Location.of(folder), file_shape, dtype).overhead
@@ -103,6 +108,8 @@ class Staged(Source):
             for across, columns, into_columns in overlaps(box[1], self.file_shape[1]):
                 width = length(block(across, self.file_shape[1], self.shape[1]))
                 location = Location(f"{self.folder}/{down}-{across}")
+                if not os.path.exists(location.url):  # noqa: PTH110
+                    return self.original.read(*box)
                 file = FlatFile(location, (self.file_shape[0], width), self.dtype)
                 file.read_into(out[into_rows, into_columns], rows, columns)
         return out

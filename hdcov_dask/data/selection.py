@@ -1,0 +1,160 @@
+"""From names, positions, masks and slices to positions along an axis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdcov_dask.data import labels
+from hdcov_dask.data.names import as_text
+from hdcov_dask.errors import DataError, listing
+
+Selection = range | np.ndarray
+
+
+def _as_series(wanted: Any) -> Any:
+    labelled = hasattr(wanted, "to_pandas") and getattr(wanted, "ndim", 0) == 1
+    return wanted.to_pandas() if labelled and wanted.indexes else wanted
+
+
+def is_labelled_mask(wanted: Any) -> bool:
+    wanted = _as_series(wanted)
+    return isinstance(wanted, pd.Series) and pd.api.types.infer_dtype(wanted) == "boolean"
+
+
+@dataclass(frozen=True)
+class Names:
+    """The samples or the features. ``at`` reads the names at some positions, which may be slow."""
+
+    noun: str
+    total: int
+    at: Callable[[np.ndarray], list[str]]
+    are_given: bool
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return pd.Index(self.at(np.arange(self.total)))
+
+    def describe(self, positions: Selection) -> str:
+        if isinstance(positions, range):
+            return f"{self.noun}s {positions.start}:{positions.stop}"
+        return f"{len(positions):,} of {self.total:,} {self.noun}s selected"
+
+    def resolve(self, wanted: Any) -> tuple[Selection, list[str]]:
+        """The positions, and a note if the selection could have meant others."""
+        notes: list[str] = []
+        if isinstance(wanted, slice | range):
+            positions = self._range(wanted, notes)
+        else:
+            positions = self._each(wanted, notes)
+            if len(np.unique(positions)) < len(positions):
+                raise DataError(f"A {self.noun} is selected more than once.")
+        if len(positions) == 0:
+            raise DataError(f"The selection leaves no {self.noun}.")
+        return positions, notes
+
+    def _each(self, wanted: Any, notes: list[str]) -> np.ndarray:
+        if is_labelled_mask(wanted):
+            wanted = self._aligned(_as_series(wanted))
+        try:
+            chosen = np.atleast_1d(
+                np.asarray(sorted(wanted) if isinstance(wanted, set) else wanted)
+            )
+        except (ValueError, TypeError):
+            chosen = np.empty((0, 0))
+        if chosen.ndim != 1:
+            raise DataError(f"A selection of {self.noun}s must be one flat list.")
+        kind = pd.api.types.infer_dtype(chosen) if chosen.size else "empty"
+        if kind in ("boolean", "integer") and pd.isna(chosen).any():
+            raise DataError(f"The selection of {self.noun}s has a missing value.")
+        if kind == "boolean":
+            if len(chosen) != self.total:
+                raise DataError(
+                    f"The mask has {len(chosen):,} values for {self.total:,} {self.noun}s."
+                )
+            return np.flatnonzero(chosen)
+        if kind == "integer":
+            return self._integers(chosen, isinstance(wanted, pd.Index), notes)
+        return self._find(as_text(chosen))
+
+    def _aligned(self, mask: pd.Series) -> Any:
+        # pandas' default numbering names nothing.
+        if mask.index.equals(pd.RangeIndex(len(mask))) and not self._could_be_names(mask.index):
+            return mask.array
+        given = pd.Index(as_text(mask.index.to_numpy()))
+        if given.equals(self.index) or not (self.are_given or self.index.isin(given).all()):
+            return mask.array
+        if given.has_duplicates:
+            raise DataError(f"The mask repeats the name {listing(given[given.duplicated()][:1])}.")
+        at = given.get_indexer(self.index)
+        if (at < 0).any():
+            raise DataError(
+                f"The mask is matched by name, and has no value for the {self.noun} "
+                f"{listing(self.index[at < 0].tolist(), 5)}. To match by position, pass an array."
+            )
+        return mask.array[at]
+
+    def _could_be_names(self, numbers: Any) -> bool:
+        first = self.at(np.arange(min(self.total, 100))) if self.are_given else ()
+        return any(name.lstrip("-").isdigit() for name in first) and bool(
+            pd.Index(as_text(np.asarray(numbers))).isin(self.index).all()
+        )
+
+    def _integers(self, chosen: np.ndarray, prefer_names: bool, notes: list[str]) -> np.ndarray:
+        outside = chosen[(chosen < -self.total) | (chosen >= self.total)]
+        positions = None if outside.size else chosen.astype(int) % self.total
+        if not self._could_be_names(chosen):
+            if positions is None:
+                raise DataError(f"There is no {self.noun} {outside[0]}: there are {self.total:,}.")
+            return positions
+        named = self._find(as_text(chosen))
+        if positions is None or np.array_equal(named, positions):
+            return named
+        notes.append(self._either(by_name=prefer_names))
+        return named if prefer_names else positions
+
+    def _either(self, by_name: bool) -> str:
+        note = (
+            f"The integers that select {self.noun}s could be names or positions, and were taken as "
+        )
+        return note + ("names." if by_name else "positions. For names, give them as text.")
+
+    def _range(self, wanted: slice | range, notes: list[str]) -> Selection:
+        start, stop, step = wanted.start, wanted.stop, wanted.step
+        valid = all(isinstance(end, str | Integral | None) for end in (start, stop))
+        if not valid or not isinstance(step, Integral | None) or step == 0:
+            raise DataError(f"A slice takes names or whole numbers, not {wanted!r}.")
+        numbers = [int(end) for end in (start, stop) if isinstance(end, Integral) and end]
+        if isinstance(start, str):
+            start = int(self._find([start])[0])
+        if isinstance(stop, str):
+            stop = int(self._find([stop])[-1]) + 1
+        if stop is not None and stop > self.total:
+            raise DataError(
+                f"The range ends at {self.noun} {stop:,}, but there are only {self.total:,}."
+            )
+        if numbers and self._could_be_names(numbers):
+            moved = not np.array_equal(self._find(as_text(numbers)), numbers)
+            notes += [self._either(by_name=False)] * moved
+        positions = range(self.total)[start:stop:step]
+        return positions if positions.step == 1 else np.array(positions)
+
+    def _find(self, wanted: list[str]) -> np.ndarray:
+        """A repeated name selects each of its columns."""
+        names = self.index
+        positions, unknown = names.get_indexer_non_unique(pd.Index(wanted))
+        if len(unknown):
+            folded = pd.Index([labels.fold(name) for name in names])
+            close = {labels.fold(wanted[at]) for at in unknown}
+            if absent := [wanted[at] for at in unknown if labels.fold(wanted[at]) not in folded]:
+                raise DataError(f"No {self.noun} is named {listing(absent)}.")
+            known = names[folded.isin(close)].tolist()
+            wanted = [labels.match_name(name, known) or name for name in wanted]
+            positions, _ = names.get_indexer_non_unique(pd.Index(wanted))
+        return positions

@@ -1,0 +1,17 @@
+"""The fixed limits. ``docs/limits.md`` lists them, with those that follow from memory."""
+
+MAX_LINE = 2**28
+MAX_COLUMNS = 10_000_000
+# A packed file is refused once it has expanded past the floor and by more than the ratio.
+EXPANSION_FLOOR = 2**25
+MAX_EXPANSION = 500
+MAX_WORKBOOK = 2**32
+MAX_ANALYSIS = 2**24
+
+MAX_SAMPLES = 100_000_000
+MAX_VALUES = 10**15
+MAX_CHUNKS = 20_000_000
+MAX_CHUNK_BYTES = 2**35
+
+MAX_RESAMPLES = 100_000_000
+MAX_WORKERS = 1_024
