@@ -67,7 +67,8 @@ def choose_degree(
     With q a polynomial and R the matrix without all these degrees, on m dimensions, qᵀGq is set
     against μ = trR/m and the deviation s² = 2(ΣR² − mμ²)/((m−1)(m+2)).
     """
-    together = subjects[:, None] == subjects
+    together = (subjects[:, None] == subjects).astype(float)
+    shared = without_means(together, base) if together.sum() > len(gram) else None
     residual, m = without_means(gram, base), len(gram) - base.shape[1]
     powers, energies = _powers(response, base), list[tuple[np.ndarray, np.ndarray]]()
     degree = FIRST_DEGREE
@@ -76,6 +77,7 @@ def choose_degree(
             new = next(powers)
             energies.append((new, np.sum(new * (residual @ new), axis=0)))
             residual, m = without_means(residual, new), m - new.shape[1]
+            shared = None if shared is None else without_means(shared, new)
         if m < 3:
             break
         mean = np.trace(residual) / m
@@ -85,13 +87,29 @@ def choose_degree(
         columns, found = (
             np.concatenate(part, axis=-1) for part in zip(*energies[degree:], strict=True)
         )
-        if together.sum() > len(gram):
-            # A subject's samples add their products with each other to any energy.
-            mean = np.sum(columns * ((residual * together) @ columns), axis=0) * len(gram) / m
+        if shared is not None:
+            overlap = np.sum(columns * (together @ columns), axis=0)
+            mean, spread = _with_subjects(residual, shared, m, overlap)
         if not (found > mean + 3 * spread).any():
             break
         degree += 1
     return degree
+
+
+def _with_subjects(
+    residual: np.ndarray, shared: np.ndarray, m: int, overlap: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """μ and s for each q, when G is about aI + bB, with B = 1 between a subject's samples.
+
+    ``shared`` is B under the same projection as R, and ``overlap`` holds each qᵀBq.
+    """
+    moments = np.array([[m, np.trace(shared)], [np.trace(shared), np.vdot(shared, shared)]])
+    observed = np.array([np.trace(residual), np.vdot(residual, shared)])
+    own, common = fit = linalg.lstsq(moments, observed, 1e-10)[0]
+    unfitted = max(np.vdot(residual, residual) - fit @ observed, 0)
+    mean = own + common * overlap
+    # A direction's noise is in proportion to its mean.
+    return mean, np.abs(mean) * np.sqrt(2 * unfitted / max(observed[0] ** 2, 1e-300))
 
 
 def adjusted(gram: np.ndarray, basis: np.ndarray) -> np.ndarray:

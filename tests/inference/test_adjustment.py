@@ -207,3 +207,13 @@ def test_repeats_move_together_and_visits_keep_their_order(rng, ordered):
     assert drawn.tolist() == allowed.tolist()
     assert stats.chisquare(counts).pvalue > 1e-4
     assert exchange.relabellings(labels) == len(np.unique(labels[allowed], axis=0))
+
+
+@pytest.mark.parametrize("degree", [1, 6])
+def test_what_subjects_share_is_not_taken_for_a_trend(rng, degree):
+    subjects = np.arange(60) // 2
+    y = np.linspace(-1, 1, 30)[subjects]
+    x = rng.standard_normal((30, 2000))[subjects] + rng.standard_normal((60, 2000))
+    x += 3 * np.polynomial.Legendre.basis(degree)(y)[:, None]
+    chosen = trend.choose_degree(x @ x.T, y[:, None], basis_of(np.ones(60)), subjects)
+    assert chosen == max(degree, 3)
