@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PEER := .venv-peers/bin/python
 
+# Modules are compiled when first used, which is far quicker than all at installation.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint docs bench
 
 demo: .venv/.core
 	$(BIN)/hdcov demo
 
 test: .venv/.test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -30,7 +33,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[test]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test]"
 	touch $@ .venv/.core
 
 .venv-peers/.ready:

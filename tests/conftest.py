@@ -23,6 +23,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+# These go first, so that no process is left alone with one at the end.
+SLOW = ("notebooks", "pipelines", "reference", "invariance", "faults", "append", "commands")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in SLOW)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -31,6 +31,8 @@ from hdcov_dask.summaries.sums import Sums
 
 # The z of the slices' means beyond which a moving mean can pass for covariance.
 _MOVING_MEAN = 4.0
+# A mean that needs this degree is seldom smooth enough for any polynomial.
+_OUTRUN = 10
 
 
 @dataclass(frozen=True)
@@ -184,9 +186,15 @@ class Along:
         return Pending([trial for trial, _ in each if trial is not None], finish)
 
     def moving_mean(self, finding: Finding) -> dict[str, str]:
+        robust = finding.calibration == "robust"
+        if robust and self.settings.degree is None and self.wanted >= _OUTRUN:
+            return {
+                "moving mean": f"The mean needed a polynomial of degree {self.wanted}, as if it "
+                "jumps or waves. What is left of it can pass for covariance. If it jumps, give "
+                "the two sides as a covariate."
+            }
         if self.response.levels is not None or finding.details["mean_shift"] <= _MOVING_MEAN:
             return {}
-        robust = finding.calibration == "robust"
         remedy = "Raise trend, or remove it beforehand." if robust else "Use calibration='robust'."
         return {
             "moving mean": f"The mean {'still ' * robust}moves with the response "

@@ -77,7 +77,10 @@ class Comparison:
             retention = plain_retention(question.labels) if is_plain else projection.retention()
             c = contrast.coefficients(question, layout) * np.isfinite(retention)
             if not c.any():
-                raise DataError("The design leaves no pair of samples to compare.")
+                raise DataError(
+                    "The design leaves no pair of samples to compare. Fit fewer means: drop a "
+                    "covariate, or lower trend."
+                )
             if "distance" in wanted:
                 self.parts["distance"] = Quadratic(gram, projection, retention, c)
             if "shape" in wanted:

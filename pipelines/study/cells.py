@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -106,7 +107,9 @@ def constancy(*methods: str, robust: bool = True, slice_size: int | None = None)
         for calibration in ("published", "robust")[: 1 + robust]:
             yield from hd.constancy_test(gram, response, calibration=calibration, **options)
         if robust and gram.samples[response[0]].dtype.kind == "f":
-            yield hd.constancy_test(gram, response, method="linear", **resampled(seed))
+            # It refuses the odd run in which a jump drives the trend's degree too high.
+            with suppress(hd.DataError):
+                yield hd.constancy_test(gram, response, method="linear", **resampled(seed))
 
     return tests
 

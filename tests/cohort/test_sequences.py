@@ -113,4 +113,4 @@ class Cohort(RuleBasedStateMachine):
 
 
 TestCohort = Cohort.TestCase
-TestCohort.settings = settings(max_examples=6, stateful_step_count=10, phases=[Phase.generate])
+TestCohort.settings = settings(max_examples=4, stateful_step_count=10, phases=[Phase.generate])

@@ -61,7 +61,9 @@ def test_a_moving_mean_is_removed_or_reported(rng):
         hd.constancy_test(noise + np.sin(4 * y)[:, None], y, trend=trend) for trend in (3, "auto")
     )
     assert "moving mean" in cubic.details["warning"]
-    assert "moving mean" not in chosen.details["warning"] and "raised" in str(chosen.notes)
+    assert chosen.details["mean_shift"] < 3 < cubic.details["mean_shift"]
+    assert "raised" in str(chosen.notes)
+    assert "jumps" in str(hd.constancy_test(noise + (y > 0)[:, None], y).notes)
 
 
 def test_filling_in_a_mean_that_moves_is_refused(rng):
