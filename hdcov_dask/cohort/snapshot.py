@@ -23,14 +23,15 @@ from hdcov_dask.data.preparation import prepared
 from hdcov_dask.data.source import spans
 from hdcov_dask.engine.cluster import connect
 from hdcov_dask.errors import DataError, NewerFormat
-from hdcov_dask.formats.opening import open_data
 from hdcov_dask.hypotheses.planning import job_of
 from hdcov_dask.jobs.execute import execute, fingerprints
 from hdcov_dask.jobs.job import Resources
+from hdcov_dask.result import from_dict
 from hdcov_dask.storage.digest import digest
 from hdcov_dask.summaries.gram import Gram
 from hdcov_dask.summaries.saved import FILE, stamp_of
 
+# The notes of a state in which samples were edited or removed.
 _MENDED = re.compile("The values of .* have changed|Removed from the data")
 
 
@@ -144,6 +145,8 @@ class Snapshot:
     def is_current(self, entry: Record) -> bool:
         """Whether an entry with the right key and arguments is what a fresh run would give."""
         now = self.contexts[entry["test"]]
+        if not _is_whole(entry["result"]):
+            return False
         if "context" in entry:
             return entry["context"] == now
         # The release wrote none. Its state may have kept the rounding of samples since mended.
@@ -173,6 +176,15 @@ class Snapshot:
         return sizes | marks | {"keys": self.used_keys, "contexts": self.contexts}
 
 
+def _is_whole(result: Record) -> bool:
+    """A damaged result is computed again, for the same look."""
+    try:
+        from_dict(result).view()
+    except (AttributeError, LookupError, TypeError, ValueError):
+        return False
+    return True
+
+
 def _labels_seen(test: Test, samples: pd.DataFrame) -> tuple[np.ndarray, list[Any], design.Design]:
     """The samples that a test keeps, their labels, and its design."""
     # An unused option must add nothing, or the looks of stored ledgers would not be recognised.
@@ -192,7 +204,7 @@ def _labels_seen(test: Test, samples: pd.DataFrame) -> tuple[np.ndarray, list[An
 
 
 def _open(analysis: Analysis) -> Data:
-    data = open_data(analysis.source, storage_options=analysis.storage_options, **analysis.reading)
+    data = analysis.open()
     # A column that any test uses as a label is a feature in none, so that they can share a sweep.
     named = [name for test in analysis.tests for name in test.columns]
     conditions = (split_key(key)[0] for key in analysis.preparation.get("where", ()))

@@ -12,8 +12,10 @@ from typing import Any
 
 from hdcov_dask.catalogue import ANY_DESIGN, HYPOTHESES, REQUIRED, Hypothesis
 from hdcov_dask.cohort.looks import Looks
+from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.preparation import storage_settings
 from hdcov_dask.errors import DataError, check_choice, listing, suggestion
+from hdcov_dask.formats.opening import open_data
 from hdcov_dask.jobs.job import MISSING
 from hdcov_dask.limits import MAX_ANALYSIS
 from hdcov_dask.storage.location import Location
@@ -80,6 +82,10 @@ class Analysis:
     @property
     def inputs(self) -> list[Location]:
         return [self.file, self.source, *filter(None, [self.reading.get("samples")])]
+
+    def open(self) -> Data:
+        """The data as they are stored, before any preparation."""
+        return open_data(self.source, storage_options=self.storage_options, **self.reading)
 
 
 def read_analysis(file: Any, storage_options: Mapping[str, Any] | None = None) -> Analysis:

@@ -99,10 +99,7 @@ def _erase_from_output(output: Location, ids: set[str], analysis: Analysis | Non
     named = {name for name in ids if any(_redacted(r, {name}) != r for r in ledger.records)}
     if analysis and ids.difference(named, saved.ids if saved else ()):
         # It may be in the data and in none of these files, which is no slip of the pen.
-        data = open_data(
-            analysis.source, storage_options=analysis.storage_options, **analysis.reading
-        )
-        _check_known(ids, saved, [*named, *data.samples.index])
+        _check_known(ids, saved, [*named, *analysis.open().samples.index])
     elif saved:
         _check_known(ids, saved, named)
     # These hold no ids, and so cannot tell whose sums they have.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -13,7 +12,7 @@ from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.reader import BadValue
 from hdcov_dask.errors import Busy, DataError, listing
 from hdcov_dask.formats.opening import open_data
-from hdcov_dask.formats.store.layout import KEY, LOCK, strangers, write_store
+from hdcov_dask.formats.store.layout import KEY, LOCK, attributes_at, strangers, write_store
 from hdcov_dask.formats.store.replacing import (
     check_again,
     check_target,
@@ -109,7 +108,7 @@ def _check_inputs(data: Data, target: Location, is_ours: bool) -> None:
         raise DataError(
             f"Samples or labels were added to {target} since it was opened. Open it again."
         )
-    attributes = json.loads((target / "zarr.json").read() or b"{}")["attributes"]
+    attributes = attributes_at(target)
     if others := [*strangers(target, attributes.pop(KEY)), *attributes]:
         raise DataError(
             f"Others have added {listing(others)} to {target}, which a rewrite would lose. "

@@ -96,7 +96,7 @@ def open_data(
 
 def reading_of(labels: str | Sequence[str] | None = None, **options: Any) -> Reading:
     for name in options:
-        check_choice("option", name, [field.name for field in fields(Reading)[:-1]])
+        check_choice("option", name, [one.name for one in fields(Reading) if one.name != "as_text"])
     names = labels if pd.api.types.is_list_like(labels) else () if labels is None else [labels]
     return Reading(tuple(map(str, names)), **options)  # type: ignore[arg-type]
 

@@ -1,5 +1,6 @@
 """What a run serves is fresh, α is never handed back, and what is forgotten is gone."""
 
+import json
 import os
 
 import numpy as np
@@ -177,3 +178,11 @@ def test_a_run_removes_only_its_own_checkpoints(run, tmp_path):
         file.write_text("mine")
     run(FRAME, f'output.folder = "."\n{TEST}')
     assert {file for file in (tmp_path / "checkpoints").rglob("*") if file.is_file()} == set(mine)
+
+
+def test_a_damaged_result_is_computed_again_for_the_same_look(run, tmp_path):
+    (before,), file = run(FRAME).entries, tmp_path / "a.hdcov/ledger/000001.json"
+    record = json.loads(file.read_text())
+    del record["tests"][0]["result"]["dimensions"]["trace"]
+    file.write_text(json.dumps(record))
+    assert run(None).entries == [before]

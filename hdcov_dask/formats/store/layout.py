@@ -121,11 +121,14 @@ def commit(
 
 def write_manifest(store: Location, manifest: dict[str, Any]) -> None:
     """Replace the root's metadata in one atomic write, which is what commits a change."""
-    root = store / "zarr.json"
     # Consolidated metadata, if another program added any, would now be stale: they are dropped.
-    attributes = json.loads(root.read() or b"{}").get("attributes", {}) | {KEY: manifest}
+    attributes = attributes_at(store) | {KEY: manifest}
     document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    root.write(json.dumps(document, indent=2).encode())
+    (store / "zarr.json").write(json.dumps(document, indent=2).encode())
+
+
+def attributes_at(store: Location) -> dict[str, Any]:
+    return json.loads((store / "zarr.json").read() or b"{}").get("attributes", {})
 
 
 def create(
@@ -199,8 +202,7 @@ def array_name(name: str, taken: Collection[str]) -> str:
 
 def id_at(store: Location) -> object:
     """What tells one conversion from the next in its place. Appends keep it."""
-    root = json.loads((store / "zarr.json").read() or b"{}")
-    return root.get("attributes", {}).get(KEY, {"id": False}).get("id")
+    return attributes_at(store).get(KEY, {"id": False}).get("id")
 
 
 def strangers(store: Location, manifest: dict[str, Any]) -> list[str]:
