@@ -13,11 +13,13 @@ from .formats.opening import open_data as open_data
 from .hypotheses.bandedness import bandedness_test as bandedness_test
 from .hypotheses.bandwidth import estimate_bandwidth as estimate_bandwidth
 from .hypotheses.constancy import constancy_test as constancy_test
+from .hypotheses.driving import drivers as drivers
 from .hypotheses.gram import gram as gram
 from .hypotheses.homogeneity import homogeneity_test as homogeneity_test
 from .hypotheses.image import covariance_image as covariance_image
 from .hypotheses.planning import plan as plan
 from .hypotheses.proportionality import proportionality_test as proportionality_test
+from .hypotheses.scanning import scan as scan
 from .hypotheses.sphericity import identity_test as identity_test
 from .hypotheses.sphericity import sphericity_test as sphericity_test
 from .hypotheses.superdiagonal import superdiagonal_test as superdiagonal_test
@@ -25,8 +27,10 @@ from .jobs.estimate import Plan as Plan
 from .report.page import write_report as write_report
 from .report.plots import plot_history as plot_history
 from .result import BandwidthResult as BandwidthResult
+from .result import Drivers as Drivers
 from .result import Result as Result
 from .result import Results as Results
+from .result import Scan as Scan
 from .summaries.gram import Gram as Gram
 
 __version__: str

@@ -1,6 +1,6 @@
 """One record for each test: the source of its command, analysis keys, title, citations and hazards.
 
-It imports nothing but the standard library, so that ``hdcov --help`` is instant.
+It imports no other library, so that ``hdcov --help`` is instant.
 """
 
 from __future__ import annotations
@@ -8,6 +8,9 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
+
+from hdcov_dask import papers
+from hdcov_dask.papers import Paper
 
 REQUIRED: Any = object()
 ANY_DESIGN = ("covariates", "strata", "subjects")
@@ -69,9 +72,11 @@ class Method:
         What a rejection shows, if that is narrower than the hypothesis's claim.
     scale_free
         No feature can dominate it by its variance.
+    statistic
+        Its symbol. Only a ``z`` is read against the normal law.
     """
 
-    papers: tuple[str, ...]
+    papers: tuple[Paper, ...]
     hazards: tuple[str, ...] = ()
     remedy: str = "Use calibration='robust'."
     sums: Literal["gram", "features"] = "gram"
@@ -80,6 +85,8 @@ class Method:
     scale_free: bool = False
     design: tuple[str, ...] = ()
     claim: str = ""
+    statistic: str = "z"
+    two_groups: bool = False
 
 
 @dataclass(frozen=True)
@@ -134,9 +141,9 @@ class Hypothesis:
         return {k: used[k] for k in names if k not in others and used.get(k) is not None}
 
     def citations(self, method: str, calibration: str) -> list[str]:
-        papers = self.methods[method].papers
-        ours = "the robust calibration, which is not the paper's" if papers else "this method"
-        return [*papers, *[f"hdcov-dask, for {ours}"] * (calibration == "robust")]
+        cited = [paper.reference for paper in self.methods[method].papers]
+        ours = "the robust calibration, which is not the paper's" if cited else "this method"
+        return [*cited, *[f"hdcov-dask, for {ours}"] * (calibration == "robust")]
 
 
 def words(given: str | list[str]) -> list[str]:
@@ -170,6 +177,12 @@ def _degree(given: str) -> int | str:
     if given != "auto" and not given.strip().isdecimal():
         raise ValueError("auto or a whole number")
     return given if given == "auto" else int(given)
+
+
+def _number_or_all(given: str) -> int | None:
+    if given != "all" and not given.strip().isdecimal():
+        raise ValueError("all or a whole number")
+    return None if given == "all" else int(given)
 
 
 def _method_option(names: list[str]) -> Option:
@@ -252,41 +265,6 @@ RNG = Option("rng", int, 0, "The seed.", "N", aliases=("--seed",))
 RESAMPLING = (Option("n_resamples", int, 1999, "The number of permutations.", "N"), RNG)
 ORDERS = Option("orders", str, (1, 2, 3, 4, 5, 6), "Any of 1 to 6, with commas.", "LIST", _integers)
 
-_AHMAD = "Ahmad, A homogeneity test of large dimensional covariance matrices under non-normality"
-_BICKEL = "Bickel and Levina, Regularized estimation of large covariance matrices"
-_CAI = (
-    "Cai, Liu and Xia, Two-sample covariance matrix testing and support recovery in "
-    "high-dimensional and sparse settings"
-)
-_CHEN = "Chen, Zhang and Zhong, Tests for high-dimensional covariance matrices"
-_CHENG = (
-    "Cheng, Liu, Peng, Zhang and Zheng, Testing the equality of two high-dimensional spatial sign "
-    "covariance matrices"
-)
-_DENG = "Deng, Zou, Wang and Chen, Testing constancy of conditional variance in high dimension"
-_FENG = (
-    "Feng, Zhang and Liu, High-dimensional proportionality test of two covariance matrices and its "
-    "application to gene expression data"
-)
-_HE = "He and Chen, High-dimensional two-sample covariance matrix testing via super-diagonals"
-_LI = "Li and Chen, Two sample tests for high-dimensional covariance matrices"
-_QIU = (
-    "Qiu and Chen, Test for bandedness of high-dimensional covariance matrices and bandwidth "
-    "estimation"
-)
-_SCHOTT = (
-    "Schott, A test for the equality of covariance matrices when the dimension is large relative "
-    "to the sample sizes"
-)
-_SRIVASTAVA = (
-    "Srivastava and Yanagihara, Testing the equality of several covariance matrices with fewer "
-    "observations than the dimension"
-)
-_WANG = "Wang, Xu and Zheng, Adaptive tests for bandedness of high-dimensional covariance matrices"
-_XIAO = (
-    "Xiao and Wu, Asymptotic theory for maximum deviations of sample covariance matrix estimates"
-)
-
 _USE_AHMAD = "Use method='ahmad' with calibration='robust'."
 _USE_ADAPTIVE = "Use method='adaptive' with calibration='robust'."
 _TAILS_OR_SPIKE, _NOT_NORMAL = ("heavy tails", "spiked"), ("not normal", "spiked")
@@ -307,19 +285,36 @@ HOMOGENEITY = Hypothesis(
     example="cohort.zarr --groups label --workers 2",
     options=(GROUPS, COMPARE, *DESIGN, CALIBRATION, *RESAMPLING),
     methods={
-        "ahmad": Method((_AHMAD,), _TAILS_OR_SPIKE, design=ANY_DESIGN),
-        "li-chen": Method((_LI,), _TAILS_OR_SPIKE),
-        "schott": Method((_SCHOTT,), _NOT_NORMAL, _USE_AHMAD),
-        "srivastava-yanagihara": Method((_SRIVASTAVA,), _NOT_NORMAL, _USE_AHMAD),
-        "cai-liu-xia": Method(
-            (_CAI,), ("heavy tails", "small groups"), _USE_AHMAD, "features", scale_free=True
+        "ahmad": Method((papers.AHMAD,), _TAILS_OR_SPIKE, design=ANY_DESIGN),
+        "li-chen": Method((papers.LI,), _TAILS_OR_SPIKE, two_groups=True),
+        "schott": Method((papers.SCHOTT,), _NOT_NORMAL, _USE_AHMAD),
+        "srivastava-yanagihara": Method(
+            (papers.SRIVASTAVA,), _NOT_NORMAL, _USE_AHMAD, statistic="Q", two_groups=True
         ),
-        "fisher": Method((_LI, _CAI), (*_TAILS_OR_SPIKE, "small groups"), _USE_AHMAD, "features"),
+        "cai-liu-xia": Method(
+            (papers.CAI,),
+            ("heavy tails", "small groups"),
+            _USE_AHMAD,
+            "features",
+            scale_free=True,
+            statistic="M",
+            two_groups=True,
+        ),
+        "fisher": Method(
+            (papers.LI, papers.CAI),
+            (*_TAILS_OR_SPIKE, "small groups"),
+            _USE_AHMAD,
+            "features",
+            statistic="Fisher's sum",
+            two_groups=True,
+        ),
         "shape": Method(
             (), design=ANY_DESIGN, claim="the groups' covariance matrices differ in shape"
         ),
-        "scale": Method((), design=ANY_DESIGN, claim="the groups differ in their overall spread"),
-        "shape-scale": _OURS,
+        "scale": Method(
+            (), design=ANY_DESIGN, claim="the groups differ in their overall spread", statistic="F"
+        ),
+        "shape-scale": Method((), design=ANY_DESIGN, statistic="Fisher's sum"),
     },
 )
 
@@ -332,9 +327,12 @@ PROPORTIONALITY = Hypothesis(
     example="cohort.zarr --groups label --compare normal,tumour",
     options=(GROUPS, COMPARE, *DESIGN, CALIBRATION, *RESAMPLING),
     methods={
-        "spatial-rank": Method((_FENG,), _TAILS_OR_SPIKE),
+        "spatial-rank": Method((papers.FENG,), _TAILS_OR_SPIKE, two_groups=True),
         "spatial-sign": Method(
-            (_CHENG,), ("p above n²", *_TAILS_OR_SPIKE), "Use method='spatial-rank'."
+            (papers.CHENG,),
+            ("p above n²", *_TAILS_OR_SPIKE),
+            "Use method='spatial-rank'.",
+            two_groups=True,
         ),
         "shape": _OURS,
     },
@@ -364,10 +362,10 @@ CONSTANCY = Hypothesis(
         *RESAMPLING,
     ),
     methods={
-        "leave-out": Method((_DENG,), _NOT_NORMAL, **_SLICED),
-        "unbiased": Method((_DENG,), _TAILS_OR_SPIKE, **_SLICED),
+        "leave-out": Method((papers.DENG,), _NOT_NORMAL, **_SLICED),
+        "unbiased": Method((papers.DENG,), _TAILS_OR_SPIKE, **_SLICED),
         "kernel": Method(
-            (_DENG,), options=("slice_size", "n_points"), design=("covariates", "strata")
+            (papers.DENG,), options=("slice_size", "n_points"), design=("covariates", "strata")
         ),
         "linear": _OURS,
     },
@@ -391,7 +389,7 @@ SUPERDIAGONAL = Hypothesis(
     ),
     methods={
         "he-chen": Method(
-            (_HE,), (*_TAILS_OR_SPIKE, "p near n²"), sums="features", liberal_when_small=True
+            (papers.HE,), (*_TAILS_OR_SPIKE, "p near n²"), sums="features", liberal_when_small=True
         )
     },
 )
@@ -411,11 +409,20 @@ BANDEDNESS = Hypothesis(
     ),
     methods={
         "adaptive": Method(
-            (_WANG,), ("heavy tails", "p near n²"), sums="features", options=("orders", "combine")
+            (papers.WANG,),
+            ("heavy tails", "p near n²"),
+            sums="features",
+            options=("orders", "combine"),
+            statistic="combined statistic",
         ),
-        "qiu-chen": Method((_QIU,), ("heavy tails",), _USE_ADAPTIVE, "features"),
+        "qiu-chen": Method((papers.QIU,), ("heavy tails",), _USE_ADAPTIVE, "features"),
         "xiao-wu": Method(
-            (_XIAO,), ("heavy tails", "small sample"), _USE_ADAPTIVE, "features", scale_free=True
+            (papers.XIAO,),
+            ("heavy tails", "small sample"),
+            _USE_ADAPTIVE,
+            "features",
+            scale_free=True,
+            statistic="M",
         ),
     },
 )
@@ -435,14 +442,14 @@ BANDWIDTH = Hypothesis(
         RNG,
     ),
     methods={
-        "adaptive": Method((_WANG,), sums="features", options=("orders", "delta", "theta")),
-        "qiu-chen": Method((_QIU,), sums="features", options=("delta", "theta")),
-        "bickel-levina": Method((_BICKEL,), sums="features", options=("rng",)),
+        "adaptive": Method((papers.WANG,), sums="features", options=("orders", "delta", "theta")),
+        "qiu-chen": Method((papers.QIU,), sums="features", options=("delta", "theta")),
+        "bickel-levina": Method((papers.BICKEL,), sums="features", options=("rng",)),
     },
 )
 
 _CHEN_ZHANG_ZHONG = {
-    "chen-zhang-zhong": Method((_CHEN,), ("heavy tails",), "Treat it as a rough guide.")
+    "chen-zhang-zhong": Method((papers.CHEN,), ("heavy tails",), "Treat it as a rough guide.")
 }
 
 SPHERICITY = Hypothesis(
@@ -468,6 +475,36 @@ IDENTITY = Hypothesis(
 )
 
 HYPOTHESES = {one.name: one for one in list(globals().values()) if isinstance(one, Hypothesis)}
-GRAM, IMAGE = Call("gram", "gram"), Call("image", "covariance_image")
+SCANNABLE = ("homogeneity", "proportionality", "constancy")
+# What turns one of those tests' commands, or its entry in an analysis file, into a scan.
+SCANNING = (
+    Option("sets", str | None, None, "Scan these sets: a GMT file or a table.", "FILE"),
+    Option(
+        "windows", str | None, None, "Scan runs of features: SIZE or SIZE,STEP.", "N", _integers
+    ),
+    Option("min_size", int | None, None, "A scan's smallest set; by default 10.", "N"),
+    Option("max_size", int | None, None, "A scan's largest set.", "N"),
+    Option("alpha", float | None, None, "A scan's false discovery rate; by default 0.05.", "RATE"),
+)
+
+DRIVERS = Hypothesis(
+    "drivers",
+    Call("driving", "drivers"),
+    title="Features that drive the difference",
+    question="Which features carry the difference between the groups?",
+    example="cohort.zarr --groups label --top 100 --csv drivers.csv",
+    options=(
+        GROUPS,
+        Option("top", str, 50, "How many features to keep, or all.", "N", _number_or_all),
+        *HOMOGENEITY.options[1:],
+    ),
+    methods={name: HOMOGENEITY.methods[name] for name in ("ahmad", "shape")},
+)
+
+GRAM, IMAGE, SCAN = (
+    Call("gram", "gram"),
+    Call("image", "covariance_image"),
+    Call("scanning", "scan"),
+)
 # Everything that `plan` takes.
-CALLS = (*(hypothesis.call for hypothesis in HYPOTHESES.values()), GRAM, IMAGE)
+CALLS = (*(one.call for one in (*HYPOTHESES.values(), DRIVERS)), GRAM, IMAGE, SCAN)

@@ -68,10 +68,11 @@ def history(
     json: Json = False,
 ) -> None:
     """Print the ledger of an analysis."""
-    from hdcov_dask.cohort.ledger import Ledger, history, to_csv
+    from hdcov_dask.cohort.ledger import Ledger, history
     from hdcov_dask.cohort.specification import read_analysis
     from hdcov_dask.cohort.tables import history_table
     from hdcov_dask.result import plain
+    from hdcov_dask.result.spreadsheet import to_csv, write_csv
     from hdcov_dask.storage.location import Location, refuse_overwriting
 
     frame = history(analysis, storage_options=storage.options)
@@ -84,8 +85,7 @@ def history(
         target = Location.of(csv, file.storage_options if file else storage.options)
         sources = file.inputs if file else [Location(r["source"]) for r in Ledger(folder).records]
         refuse_overwriting(target, [*sources, folder / "ledger", folder / "state"])
-        with target.explaining("write"):
-            target.write(to_csv(frame).encode("utf-8-sig"))
+        write_csv(frame, target)
     if json:
         rows = frame.astype(object).where(frame.notna(), None).to_dict("records")
         print(jsonlib.dumps(plain(rows)))

@@ -1,13 +1,26 @@
 """The commands that run a test, one for each record of the catalogue."""
 
 import inspect
+import sys
 from functools import partial
 from typing import Annotated, Any
 
-from hdcov_dask.catalogue import HYPOTHESES, REQUIRED, Hypothesis, Option
+from hdcov_dask.catalogue import (
+    DRIVERS,
+    HYPOTHESES,
+    REQUIRED,
+    SCAN,
+    SCANNABLE,
+    SCANNING,
+    Hypothesis,
+    Option,
+)
 from hdcov_dask.cli.app import command, show
 from hdcov_dask.cli.options import Preparing, Reading, Running, Source, flag, progress, text
+from hdcov_dask.display import wrapped
 from hdcov_dask.errors import DataError
+
+_CSV = Option("csv", str | None, None, "Write the ranked table; - for standard output.", "FILE")
 
 
 def _parameter(option: Option) -> inspect.Parameter:
@@ -16,6 +29,8 @@ def _parameter(option: Option) -> inspect.Parameter:
         default = inspect.Parameter.empty
     elif isinstance(default, tuple):
         default = ",".join(map(str, default))
+    elif option.type is str:
+        default = str(default)
     elif option.type == list[str] | None:
         default = None
     flags = (option.flag, *option.aliases)
@@ -38,41 +53,69 @@ def _parsed(option: Option, given: Any) -> Any:
 
 
 def _register(hypothesis: Hypothesis) -> None:
-    options = {name: one for name, one in hypothesis.parameters.items() if one.type is not None}
+    scanning = SCANNING if hypothesis.name in SCANNABLE else ()
+    every = (*hypothesis.parameters.values(), *scanning)
+    options = {one.name: one for one in every if one.type is not None}
 
     def run(
         source: Source, preparing: Preparing, reading: Reading, running: Running, **given: Any
     ) -> None:
         from hdcov_dask.engine.cluster import connect
         from hdcov_dask.hypotheses.planning import function_of, plan
-        from hdcov_dask.report.page import check_report, write_report
+        from hdcov_dask.report.page import write_report
+        from hdcov_dask.result.spreadsheet import to_csv, write_csv
         from hdcov_dask.storage.location import Location
 
-        if running.report is not None:
-            if running.plan:
-                raise DataError("--plan computes nothing, so there is nothing for --report.")
-            lists = [name[1:] for name in preparing.features or () if name.startswith("@")]
-            inputs = filter(None, (source, reading.samples, *lists))
-            at = partial(Location.of, options=reading.options)
-            check_report(at(running.report), map(at, inputs))
+        at, table = partial(Location.of, options=reading.options), given.pop("csv", None)
         arguments = {k: _parsed(options[k], v) for k, v in given.items() if v is not None}
-        if "checkpoint" in arguments:
-            arguments["checkpoint"] = Location.of(given["checkpoint"], reading.options)
-        data = preparing.open(source, reading, *hypothesis.columns(arguments))
+        arguments |= {k: at(given[k]) for k in ("checkpoint", "sets") if k in arguments}
         test = function_of(hypothesis.call)
+        if "sets" in arguments or "windows" in arguments:
+            test = partial(function_of(SCAN), test)
+        elif scanning:
+            unused = [one.flag for one in scanning if one.name in arguments]
+            if unused := unused + ["--csv"] * (table is not None):
+                raise DataError(f"{unused[0]} belongs to a scan: add --sets or --windows.")
+        inputs = filter(None, (source, reading.samples, given.get("sets"), *preparing.files))
+        _check_outputs(running, table, list(map(at, inputs)), at)
+        data = preparing.open(source, reading, *hypothesis.columns(arguments))
         with connect(running.scheduler, running.workers, running.worker_memory) as client:
             if running.plan:
                 outcome = plan(test, data, client=client, **arguments)
             else:
                 outcome = test(data, client=client, progress=progress(running.quiet), **arguments)
-            show(outcome, running.json)
+            if table == "-":
+                print(to_csv(outcome.to_frame()), end="")  # type: ignore[attr-defined]
+                print(*(wrapped(one, "Note: ") for one in outcome.notes), sep="\n", file=sys.stderr)
+            else:
+                show(outcome, running.json)
+        if table not in (None, "-"):
+            write_csv(outcome.to_frame(), at(table))  # type: ignore[attr-defined]
         if running.report is not None:
             write_report(outcome, running.report, storage_options=reading.options)
 
     run.__doc__ = hypothesis.question
-    own = [_parameter(option) for option in options.values()]
+    tabled = [_CSV] if scanning or hypothesis is DRIVERS else []
+    own = [_parameter(option) for option in (*options.values(), *tabled)]
     command(f"{hypothesis.name} {hypothesis.example}", hypothesis.name, own)(run)
 
 
-for _hypothesis in HYPOTHESES.values():
+def _check_outputs(running: Running, table: str | None, inputs: list[Any], at: Any) -> None:
+    """Fail now, rather than after the long work."""
+    from hdcov_dask.report.page import check_report
+    from hdcov_dask.storage.location import check_output
+
+    for name, value in {"--report": running.report, "--csv": table}.items():
+        if running.plan and value is not None:
+            raise DataError(f"--plan computes nothing, so there is nothing for {name}.")
+    if table == "-" and running.json:
+        raise DataError("--csv - and --json cannot share the standard output.")
+    reports = [] if running.report is None else [at(running.report)]
+    for report in reports:
+        check_report(report, inputs)
+    if table not in (None, "-"):
+        check_output(at(table), "the table", [*inputs, *reports])
+
+
+for _hypothesis in (*HYPOTHESES.values(), DRIVERS):
     _register(_hypothesis)

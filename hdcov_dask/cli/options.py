@@ -73,15 +73,25 @@ class Preparing:
             "Keep these samples; also !=, <, <=, >, >=. Repeat it for more.", metavar="COLUMN=VALUE"
         ),
     ] = None
-    exclude: Annotated[list[str] | None, text("Leave this sample out.", metavar="ID")] = None
+    exclude: Annotated[
+        list[str] | None, text("Leave these samples out: ids with commas, or @FILE.", metavar="IDS")
+    ] = None
     features: Annotated[
         list[str] | None, text("Keep these: names with commas, or @FILE.", metavar="NAMES")
     ] = None
+    ignore_absent: Annotated[
+        bool, flag("--ignore-absent", "Keep just those of --features that are present.")
+    ] = False
     feature_range: Annotated[
         str | None, text("Keep positions START:STOP, or names FIRST..LAST.", metavar="RANGE")
     ] = None
     log: Annotated[bool, flag("--log", "Take natural logarithms.")] = False
     standardize: Annotated[bool, flag("--standardize", "Give each feature variance 1.")] = False
+
+    @property
+    def files(self) -> list[str]:
+        given = (*(self.features or ()), *(self.exclude or ()))
+        return [name[1:] for name in given if name.startswith("@")]
 
     def open(self, source: str, reading: Reading, *labels: str) -> Any:
         from hdcov_dask.data.conditions import parse_conditions, split_key
@@ -91,9 +101,17 @@ class Preparing:
         conditions = parse_conditions(self.where or ())
         columns = [split_key(key)[0] for key in conditions]
         data = open_data(source, **reading.keywords(*labels, *columns))
+        if self.ignore_absent and not self.features:
+            raise DataError("--ignore-absent applies to --features.")
         names = [name for given in self.features or () for name in _names(given, reading)]
-        steps = self.feature_range, self.log, self.standardize
-        return prepared(data, conditions, self.exclude or (), names, *steps)
+        # An id may itself hold a comma, or begin with @.
+        ids = [
+            name
+            for given in self.exclude or ()
+            for name in ([given] if given in data.samples.index else _names(given, reading))
+        ]
+        steps = self.feature_range, self.log, self.standardize, self.ignore_absent
+        return prepared(data, conditions, ids, names, *steps)
 
 
 def _names(given: str, storage: Storage) -> list[str]:
@@ -107,7 +125,7 @@ def _names(given: str, storage: Storage) -> list[str]:
     with location.explaining(), seekable(location) as file:
         names = [line.strip() for _, line in read_lines(file, location, []) if line.strip()]
     if not names:
-        raise DataError(f"{location} lists no features.")
+        raise DataError(f"{location} lists no names.")
     return names
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hdcov_dask._version import __version__
+from hdcov_dask.catalogue import SCAN
 from hdcov_dask.cohort import looks
 from hdcov_dask.cohort.account import Account
 from hdcov_dask.cohort.ledger import Ledger, Record
@@ -24,8 +25,8 @@ from hdcov_dask.cohort.tables import run_table
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.display import Shown, View
 from hdcov_dask.engine.checkpoint import remove_checkpoints
-from hdcov_dask.errors import ClusterError, DataError
-from hdcov_dask.result import Outcome, Result, from_dict, plain
+from hdcov_dask.errors import ClusterError, DataError, listing
+from hdcov_dask.result import Outcome, Result, Scan, from_dict, plain
 from hdcov_dask.storage.locks import locked
 from hdcov_dask.summaries.gram import Gram, TooFewDigits
 from hdcov_dask.summaries.saved import ids_in
@@ -54,6 +55,8 @@ class Run(Shown):
     notes: list[str]
     alarms: list[Record] = field(default_factory=list)
     _ledger: Ledger | None = None
+    # What this run computed, with the pictures of the samples that the ledger does not keep.
+    fresh: dict[str, Outcome] = field(default_factory=dict)
 
     def acknowledge(self) -> None:
         """Record that ``alarms`` have been delivered, so that later runs leave them out."""
@@ -115,12 +118,14 @@ def run_analysis(file: Any, *, client: Any = None, progress: bool | None = None)
         ledger = Ledger(analysis.folder)
         work = _Work(Snapshot(analysis, ledger, stack, client, progress))
         entries, new = work.run()
-        notes = work.plan_notes()
+        notes = work.plan_notes() + work.exclusion_notes()
         if new or work.cohort.learnt_something:
             check()
             ledger.add(work.record([entry for entry in entries if entry["test"] in new]))
         work.tidy(failed=any("error" in entry for entry in entries))
-    return Run(analysis.name, entries, new, ledger.frame(), notes, ledger.alarms(), ledger)
+    return Run(
+        analysis.name, entries, new, ledger.frame(), notes, ledger.alarms(), ledger, work.fresh
+    )
 
 
 @dataclass(frozen=True)
@@ -139,6 +144,7 @@ class _Look:
 class _Work:
     def __init__(self, cohort: Snapshot) -> None:
         self.cohort, self.analysis, self.ledger = cohort, cohort.analysis, cohort.ledger
+        self.fresh: dict[str, Outcome] = {}
 
     def _look(self, test: Test) -> _Look:
         account = Account(self.ledger, test, [one.name for one in self.analysis.tests])
@@ -148,7 +154,7 @@ class _Work:
         else:
             number, threshold = account.next_number, self.analysis.looks.threshold(spent, n)
             spent += threshold
-        arguments = dict(test.arguments)
+        arguments = test.arguments | self.cohort.sets_read(test)
         if "n_resamples" in test.hypothesis.parameters:
             sizes = np.size(arguments.get("slice_size", 1))
             arguments.setdefault("n_resamples", looks.resamples_for(threshold / max(sizes, 1)))
@@ -157,10 +163,13 @@ class _Work:
     def _entry(self, test: Test, arguments: dict[str, Any]) -> Record:
         steps = {"prepare": self.analysis.preparation | {"missing": self.analysis.missing}}
         # Counted, not named: the id of someone who withdrew must not enter the ledger.
-        steps["prepare"]["exclude"] = len(steps["prepare"].get("exclude", ()))
+        steps["prepare"]["exclude"] = len(steps["prepare"].get("exclude", ())) - len(
+            self.cohort.awaited
+        )
+        own = test.selection | test.scanning
         return {
             "test": test.name,
-            "arguments": plain({"test": test.hypothesis.name} | arguments | steps),
+            "arguments": plain({"test": test.hypothesis.name} | arguments | own | steps),
         }
 
     def run(self) -> tuple[list[Record], list[str]]:
@@ -187,9 +196,8 @@ class _Work:
                 kept.add(test.name)
             else:
                 # Tests that differ only in their method go into one call, and share its sweeps.
-                call = json.dumps(
-                    wanted | {"method": self.cohort.shares_gram(test)}, sort_keys=True
-                )
+                sharing = {} if test.scanning else {"method": self.cohort.shares_gram(test)}
+                call = json.dumps(wanted | sharing, sort_keys=True)
                 pending.setdefault(call, []).append(look)
         for together in pending.values():
             entries |= {entry["test"]: entry for entry in self._attempt(together)}
@@ -213,12 +221,15 @@ class _Work:
             entry = self._entry(look.test, look.arguments) | {"key": look.key, "look": look.number}
             entry |= {"threshold": look.threshold, "notes": self._notes(look, result)}
             entry |= {"spent": look.spent, "context": self.cohort.contexts[look.test.name]}
-            if isinstance(result, Result):
+            self.fresh[look.test.name] = result
+            if isinstance(result, Result | Scan):
                 entry["decision"] = looks.decision(result.pvalue, look.threshold)
             yield entry | {"result": result.to_dict()}
 
     def _compute(self, together: list[_Look]) -> list[Outcome]:
         test, arguments = together[0].test, dict(together[0].arguments)
+        if test.scanning:
+            return [self._scan(look) for look in together]
         if "method" in arguments:
             arguments["method"] = [look.arguments["method"] for look in together]
 
@@ -232,15 +243,24 @@ class _Work:
             with suppress(TooFewDigits):
                 return call(self.cohort.gram)
         purpose = together[0].key, test.hypothesis.name, arguments
-        return call(self.cohort.data, self.cohort.checkpoint(*purpose))
+        return call(self.cohort.data_for(test), self.cohort.checkpoint(*purpose))
+
+    def _scan(self, look: _Look) -> Outcome:
+        """At the false discovery rate that is this look's threshold."""
+        test, cohort = look.test, self.cohort
+        arguments = look.arguments | test.scanning | {"test": test.hypothesis.name}
+        checkpoint = cohort.checkpoint(look.key, arguments)
+        arguments.pop("sets_digest", None)
+        arguments |= {"sets": test.sets, "alpha": look.threshold or self.analysis.looks.alpha}
+        return cohort.run(SCAN, cohort.data_for(test), checkpoint, **arguments)
 
     def _notes(self, look: _Look, result: Outcome) -> list[str]:
-        if not isinstance(result, Result):
+        if not isinstance(result, Result | Scan):
             return []
         if not look.threshold:
             return ["No α is left for this look, so its p-value is only descriptive."]
         notes = []
-        if "n_resamples" in result.arguments:
+        if "n_resamples" in result.arguments and isinstance(result, Result):
             floor = result.details.sizes.get("slice_size", 1) / (
                 result.arguments["n_resamples"] + 1
             )
@@ -263,6 +283,11 @@ class _Work:
             remove_checkpoints(folder / "checkpoints", self.cohort.checkpoints if failed else ())
         if gone := set(ids_in(folder / "state")).difference(self.cohort.data.samples.index):
             erase_from_state(folder / "state", gone)
+
+    def exclusion_notes(self) -> list[str]:
+        """For the person who runs it. These ids enter no record."""
+        ids = self.cohort.awaited
+        return [f"Not in the data, so not excluded yet: {listing(ids)}."] if ids else []
 
     def plan_notes(self) -> list[str]:
         if not self.ledger.records or self.ledger.records[-1]["looks"] == vars(self.analysis.looks):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import json
 import re
 from collections.abc import Mapping
@@ -158,14 +157,3 @@ def history(analysis: Any, *, storage_options: Mapping[str, Any] | None = None) 
     if not ledger.records:
         raise DataError(f"There is no ledger in {folder}.")
     return ledger.frame()
-
-
-def to_csv(frame: pd.DataFrame) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def inert(value: Any) -> Any:
-        is_formula = isinstance(value, str) and re.match(r"[\t\r\n]|\s*[-+=@＝＋－＠]", value)
-        return f"'{value}" if is_formula else value
-
-    # Quoted, so that a semicolon or tab inside a cell cannot start another.
-    return frame.astype(object).map(inert).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)

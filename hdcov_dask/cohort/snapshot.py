@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hdcov_dask._version import __version__
-from hdcov_dask.catalogue import GRAM, Call
+from hdcov_dask.catalogue import GRAM, SCAN, Call
 from hdcov_dask.cohort.ledger import Ledger, Record
 from hdcov_dask.cohort.specification import Analysis, Test
 from hdcov_dask.data import design, labels
@@ -22,7 +22,7 @@ from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.preparation import prepared
 from hdcov_dask.data.source import spans
 from hdcov_dask.engine.cluster import connect
-from hdcov_dask.errors import DataError, NewerFormat
+from hdcov_dask.errors import DataError, NewerFormat, shorten
 from hdcov_dask.hypotheses.planning import job_of
 from hdcov_dask.jobs.execute import execute, fingerprints
 from hdcov_dask.jobs.job import Resources
@@ -43,7 +43,7 @@ class Snapshot:
     ) -> None:
         self.analysis, self.ledger, self.stack = analysis, ledger, stack
         self.given_client, self.progress = client, progress
-        opened = _open(analysis)
+        opened, self.awaited = _open(analysis)
         self.data = replace(opened, listing=opened.survey())
         identity, touched = self.data.survey().identity, self.data.survey().touched
         self.listed = identity and digest(identity, self.data.rows, self.data.columns)
@@ -61,8 +61,22 @@ class Snapshot:
         return Resources.of(client, self.analysis.memory, progress=self.progress)
 
     def run(self, call: Call, data: Data | Gram, checkpoint: Any, **arguments: Any) -> Any:
-        job, _ = job_of(call, data, missing=self.analysis.missing, **arguments)
+        first = [arguments.pop("test")] if call is SCAN else []
+        job, _ = job_of(call, *first, data, missing=self.analysis.missing, **arguments)
         return execute(job, replace(self.resources, checkpoint=checkpoint))
+
+    def data_for(self, test: Test) -> Data:
+        return prepared(self.data, **test.selection)
+
+    def sets_read(self, test: Test) -> dict[str, str]:
+        """A digest of its file of sets, if it has one: other sets give another result."""
+        if test.sets is None:
+            return {}
+        with test.sets.explaining():
+            content = test.sets.read()
+        if content is None:
+            raise DataError(f"There is no file of sets at {test.sets}.")
+        return {"sets_digest": digest(content)}
 
     def shares_gram(self, test: Test) -> bool:
         """Filling by group, or standardising some groups only, gives a test data of its own."""
@@ -119,7 +133,12 @@ class Snapshot:
     def key(self, test: Test) -> tuple[str, int]:
         """A digest of the samples, values and labels that a test sees, and the samples' count."""
         samples = self.data.samples.sort_index(kind="stable")
-        kept, used, found = _labels_seen(test, samples)
+        own = self.data_for(test)
+        among = np.flatnonzero(samples.index.isin(own.samples.index))
+        kept, used, found = _labels_seen(test, samples.iloc[among])
+        kept = among[kept]
+        # Other features are other values.
+        used += [digest(own.columns)] if "features" in test.selection else []
         self.groups[test.name] = found.names
         self.contexts[test.name] = self._context(samples.iloc[kept], (*found.names, *found.notes))
         whole = digest(self.fingerprint, kept, used)
@@ -203,11 +222,26 @@ def _labels_seen(test: Test, samples: pd.DataFrame) -> tuple[np.ndarray, list[An
     return found.kept, used, found
 
 
-def _open(analysis: Analysis) -> Data:
-    data = analysis.open()
+def _open(analysis: Analysis) -> tuple[Data, list[str]]:
+    """The prepared data, and the ids to exclude that are not among them."""
+    data, steps = analysis.open(), dict(analysis.preparation)
     # A column that any test uses as a label is a feature in none, so that they can share a sweep.
     named = [name for test in analysis.tests for name in test.columns]
-    conditions = (split_key(key)[0] for key in analysis.preparation.get("where", ()))
+    selections = (steps, *(test.selection for test in analysis.tests))
+    conditions = (split_key(key)[0] for one in selections for key in one.get("where", ()))
     for name in dict.fromkeys([*named, *conditions]):
         data = data.as_label(name)
-    return prepared(data, **analysis.preparation)
+    ids = [str(name) for name in steps.pop("exclude", ())]
+    awaited = [name for name in ids if name not in data.samples.index]
+    _refuse_misspelt(awaited, data.samples.index.difference(ids))
+    return prepared(data, exclude=[name for name in ids if name not in awaited], **steps), awaited
+
+
+def _refuse_misspelt(awaited: list[str], others: pd.Index) -> None:
+    """Someone who withdrew must not stay in because of a capital letter."""
+    known = {labels.fold(name): name for name in others} if awaited else {}
+    for name in awaited:
+        if close := known.get(labels.fold(name)):
+            raise DataError(
+                f"There is no sample {shorten(name)} to exclude. Did you mean {shorten(close)}?"
+            )

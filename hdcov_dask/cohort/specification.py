@@ -6,11 +6,11 @@ import os
 import tomllib
 from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from hdcov_dask.catalogue import ANY_DESIGN, HYPOTHESES, REQUIRED, Hypothesis
+from hdcov_dask.catalogue import ANY_DESIGN, HYPOTHESES, REQUIRED, SCANNABLE, Hypothesis
 from hdcov_dask.cohort.looks import Looks
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.preparation import storage_settings
@@ -33,6 +33,7 @@ _SECTIONS: dict[str, dict[str, Any]] = {
         "exclude": list,
         "features": list,
         "feature_range": str,
+        "ignore_absent": bool,
         "log": bool,
         "standardize": bool,
         "missing": str,
@@ -41,16 +42,24 @@ _SECTIONS: dict[str, dict[str, Any]] = {
     "looks": {"alpha": float, "planned_looks": int, "planned_samples": int},
     "output": {"folder": str},
 }
+_SCANNING = {"sets": str, "windows": int | list, "min_size": int, "max_size": int}
+_SELECTING = ("where", "features", "ignore_absent")
 
 
 @dataclass(frozen=True)
 class Test:
-    """One method of one entry. ``name`` is the entry's ``stem``, with or without the method."""
+    """One method of one entry. ``name`` is the entry's ``stem``, with or without the method.
+
+    ``selection`` narrows the prepared data for this test alone. With ``scanning``, it is a scan.
+    """
 
     name: str
     hypothesis: Hypothesis
     arguments: dict[str, Any]
     stem: str
+    selection: dict[str, Any] = field(default_factory=dict)
+    scanning: dict[str, Any] = field(default_factory=dict)
+    sets: Location | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -58,6 +67,8 @@ class Test:
 
     @property
     def needs_only_gram(self) -> bool:
+        if self.selection or self.scanning:
+            return False
         chosen = self.arguments.get("method", self.hypothesis.default_method)
         return any(
             name == chosen and m.sums == "gram" for name, m in self.hypothesis.methods.items()
@@ -81,7 +92,8 @@ class Analysis:
 
     @property
     def inputs(self) -> list[Location]:
-        return [self.file, self.source, *filter(None, [self.reading.get("samples")])]
+        others = (self.reading.get("samples"), *(test.sets for test in self.tests))
+        return [self.file, self.source, *filter(None, others)]
 
     def open(self) -> Data:
         """The data as they are stored, before any preparation."""
@@ -119,6 +131,9 @@ def read_analysis(file: Any, storage_options: Mapping[str, Any] | None = None) -
     missing, memory = preparation.pop("missing", "raise"), cluster.pop("memory", None)
     check_choice("missing", missing, MISSING)
     folder, tests = located(output.get("folder", f"{name}.hdcov")), _tests(content.get("tests"))
+    tests = [
+        replace(t, sets=located(t.scanning["sets"])) if "sets" in t.scanning else t for t in tests
+    ]
     return Analysis(
         name,
         source,
@@ -150,13 +165,19 @@ def _section(content: dict[str, Any], name: str) -> dict[str, Any]:
     if not isinstance(section, dict):
         raise DataError(f"[{name}] must be a table of keys.")
     _check_keys(section, kinds, f"[{name}]")
-    for key, value in section.items():
+    return _typed(section, kinds, f"[{name}]")
+
+
+def _typed(given: dict[str, Any], kinds: dict[str, Any], where: str) -> dict[str, Any]:
+    """The keys that are among ``kinds``."""
+    found = {key: value for key, value in given.items() if key in kinds}
+    for key, value in found.items():
         if not isinstance(value, kinds[key]):
             wanted = getattr(kinds[key], "__name__", kinds[key])
-            raise DataError(f"In [{name}], {key} must be a {wanted}, not a {type(value).__name__}.")
+            raise DataError(f"In {where}, {key} must be a {wanted}, not a {type(value).__name__}.")
         if isinstance(value, list | dict):
-            _check_flat(value, f"[{name}]", key)
-    return section
+            _check_flat(value, where, key)
+    return found
 
 
 def _check_flat(value: Any, where: str, key: str) -> None:
@@ -188,7 +209,16 @@ def _entry(entry: dict[str, Any], number: int) -> list[Test]:
     check_choice("test", entry["test"], HYPOTHESES)
     hypothesis = HYPOTHESES[entry["test"]]
     own = {name: hypothesis.parameters[name] for name in hypothesis.named("column", "statistic")}
-    _check_keys(entry, ["test", "name", *own], where)
+    scan_keys = _SCANNING if hypothesis.name in SCANNABLE else {}
+    _check_keys(entry, ["test", "name", *own, *_SELECTING, *scan_keys], where)
+    selection = _typed(entry, {key: _SECTIONS["prepare"][key] for key in _SELECTING}, where)
+    if empty := [key for key, value in selection.items() if value in ([], {})]:
+        raise DataError(f"In {where}, {empty[0]} is empty.")
+    scanning = _typed(entry, scan_keys, where)
+    if scanning and not scanning.keys() & {"sets", "windows"}:
+        raise DataError(
+            f"In {where}, {next(iter(scanning))} belongs to a scan: add sets or windows."
+        )
     for key, option in own.items():
         if option.default is REQUIRED and key not in entry:
             raise DataError(f"The key {key!r} is missing from {where}.")
@@ -201,13 +231,15 @@ def _entry(entry: dict[str, Any], number: int) -> list[Test]:
         if value == []:
             raise DataError(f"In {where}, {key} is an empty list.")
         _check_flat({key: value}, where, key)
-    stem = str(entry.get("name", entry["test"]))
+    stem = str(entry.get("name", entry["test"] + " scan" * bool(scanning)))
     if "method" not in own:
-        return [Test(stem, hypothesis, arguments, stem)]
+        return [Test(stem, hypothesis, arguments, stem, selection)]
     default, tests = hypothesis.honouring([k for k in ANY_DESIGN if k in arguments])[0], []
     given = arguments.get("method", default)
     for method in given if isinstance(given, list) else [given]:
         plain = method == default or ("name" in entry and not isinstance(given, list))
         name = stem + ("" if plain else f" ({method})")
-        tests.append(Test(name, hypothesis, arguments | {"method": method}, stem))
+        tests.append(
+            Test(name, hypothesis, arguments | {"method": method}, stem, selection, scanning)
+        )
     return tests

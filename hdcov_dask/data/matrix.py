@@ -130,12 +130,15 @@ class Data(Shown):
             raise DataError(f"No sample is left after: {'; '.join(steps)}.")
         return self.take_samples(np.flatnonzero(keep), *steps)
 
-    def select(self, *, samples: Any = None, features: Any = None) -> Data:
+    def select(
+        self, *, samples: Any = None, features: Any = None, ignore_absent: bool = False
+    ) -> Data:
         """Keep some samples or features: by name, by position, by a boolean mask or by a slice.
 
         A slice of positions leaves out its end, as in Python. A slice of names includes it. A
         mask that has labels is matched by them. Integers are positions, unless they come as a
         pandas Index of names or exceed the count; where they could be either, a note says which.
+        With ``ignore_absent``, names that the data lack are counted in a note, not refused.
 
         Examples
         --------
@@ -149,13 +152,21 @@ class Data(Shown):
                 samples = labels.align(samples, self.samples, "the mask").iloc[:, 0].array
             ids = self.samples.index
             axis = selection.Names(
-                "sample", len(ids), lambda at: ids[at].tolist(), labels.has_ids(self.samples)
+                "sample",
+                len(ids),
+                lambda at: ids[at].tolist(),
+                labels.has_ids(self.samples),
+                ignore_absent,
             )
             rows, notes = axis.resolve(samples)
             data = data.take_samples(rows, axis.describe(rows)).noting(*notes)
         if features is not None:
             axis = selection.Names(
-                "feature", self.shape[1], self.feature_names, not self.names.are_positions
+                "feature",
+                self.shape[1],
+                self.feature_names,
+                not self.names.are_positions,
+                ignore_absent,
             )
             columns, notes = axis.resolve(features)
             data = data.take_features(columns, axis.describe(columns)).noting(*notes)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,20 +86,31 @@ class Axis:
     labels: Source | None = None
 
     def at(self, positions: np.ndarray) -> list[str]:
-        if self.labels is None:
-            return as_text(positions)
+        return (
+            as_text(positions) if self.labels is None else self._read(positions, as_text).tolist()
+        )
+
+    def values(self, positions: np.ndarray) -> np.ndarray:
+        return self._read(positions, np.asarray)
+
+    def _read(self, positions: np.ndarray, convert: Callable[[np.ndarray], Any]) -> np.ndarray:
+        assert self.labels is not None
         found = np.empty(len(positions), object)
         step = max(self.labels.chunks[0], 2**16)
         for index in np.unique(positions // step).tolist():
             values = self.labels.read((block(index, step, self.size),))
             here = positions // step == index
-            found[here] = as_text(values[positions[here] - index * step])
-        return found.tolist()
+            found[here] = convert(values[positions[here] - index * step])
+        return found
 
 
 @dataclass(frozen=True)
 class FeatureNames:
+    """With one axis, the source may declare each feature's ``contig`` and ``position``."""
+
     axes: tuple[Axis, ...]
+    contig: Axis | None = None
+    position: Axis | None = None
 
     def __len__(self) -> int:
         return math.prod(axis.size for axis in self.axes)

@@ -24,6 +24,7 @@ def prepared(
     feature_range: str | None = None,
     log: bool = False,
     standardize: bool = False,
+    ignore_absent: bool = False,
 ) -> Data:
     if exclude:
         ids = [str(name) for name in exclude]
@@ -42,7 +43,7 @@ def prepared(
         if not all(isinstance(name, str | int) for name in features):
             raise DataError("features must be one flat list of names.")
         # As an Index, numbers are names if they can be, as on the command line.
-        data = data.select(features=pd.Index(features))
+        data = data.select(features=pd.Index(features), ignore_absent=ignore_absent)
     data = data.log() if log else data
     return data.standardize() if standardize else data
 

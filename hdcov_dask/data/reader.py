@@ -80,6 +80,15 @@ class Reader:
     def is_prepared(self) -> bool:
         return self.log or self.centre is not None or self.anchors is not None
 
+    def take_features(self, positions: np.ndarray) -> Reader:
+        columns = self.columns
+        return replace(
+            self,
+            columns=positions + columns.start if isinstance(columns, range) else columns[positions],
+            centre=None if self.centre is None else self.centre[:, positions],
+            scale=None if self.scale is None else self.scale[positions],
+        )
+
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         """A block, which must not be changed. It keeps its stored type if nothing is applied."""
         values = self._gather(self.rows[rows], self.columns[columns])

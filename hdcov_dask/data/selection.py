@@ -36,6 +36,7 @@ class Names:
     total: int
     at: Callable[[np.ndarray], list[str]]
     are_given: bool
+    ignore_absent: bool = False
 
     @cached_property
     def index(self) -> pd.Index:
@@ -79,9 +80,32 @@ class Names:
                     f"The mask has {len(chosen):,} values for {self.total:,} {self.noun}s."
                 )
             return np.flatnonzero(chosen)
+        if self.ignore_absent and (kind != "integer" or self._are_names(chosen, wanted)):
+            return self._find(self._present(as_text(chosen), notes))
         if kind == "integer":
             return self._integers(chosen, isinstance(wanted, pd.Index), notes)
         return self._find(as_text(chosen))
+
+    def _are_names(self, numbers: np.ndarray, wanted: Any) -> bool:
+        """Numbers of which some may be absent."""
+        could_not_be_positions = isinstance(wanted, pd.Index) or np.abs(numbers).max() > self.total
+        return self.are_given and could_not_be_positions and self.index.isin(as_text(numbers)).any()
+
+    def _present(self, wanted: list[str], notes: list[str]) -> list[str]:
+        wanted, known = list(dict.fromkeys(wanted)), set(map(labels.fold, self.index))
+        present = [name for name in wanted if labels.fold(name) in known]
+        if not present:
+            raise DataError(
+                f"No {self.noun} is named {listing(wanted)}. The names begin "
+                f"{listing(self.index[:3].tolist())}."
+            )
+        if absent := [name for name in wanted if labels.fold(name) not in known]:
+            # Samples are not named: the id of someone who withdrew should not reach a result.
+            which = f": {listing(absent, 5)}" * (self.noun != "sample")
+            notes.append(
+                f"The data lack {len(absent):,} of {len(wanted):,} {self.noun}s asked for{which}."
+            )
+        return present
 
     def _aligned(self, mask: pd.Series) -> Any:
         # pandas' default numbering names nothing.
@@ -153,7 +177,9 @@ class Names:
             folded = pd.Index([labels.fold(name) for name in names])
             close = {labels.fold(wanted[at]) for at in unknown}
             if absent := [wanted[at] for at in unknown if labels.fold(wanted[at]) not in folded]:
-                raise DataError(f"No {self.noun} is named {listing(absent)}.")
+                hint = " To keep those present, use ignore_absent=True (--ignore-absent)."
+                some = self.noun == "feature" and len(absent) < len(wanted)
+                raise DataError(f"No {self.noun} is named {listing(absent)}.{hint * some}")
             known = names[folded.isin(close)].tolist()
             wanted = [labels.match_name(name, known) or name for name in wanted]
             positions, _ = names.get_indexer_non_unique(pd.Index(wanted))

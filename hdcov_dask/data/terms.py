@@ -24,6 +24,7 @@ class Term:
     role: str
     values: np.ndarray
     levels: int | None
+    level_names: tuple[str, ...] = ()
 
     def columns(self) -> np.ndarray:
         """What it adds to the model of the mean."""
@@ -69,7 +70,7 @@ def _read(column: pd.Series, role: str) -> Term:
     labels.check_distinct(levels, shorten(name))
     if role == "covariates":
         labels.refuse_stray_words(text, what)
-    return Term(name, role, codes, len(levels))
+    return Term(name, role, codes, len(levels), tuple(levels))
 
 
 def describe(terms: tuple[Term, ...]) -> list[str]:

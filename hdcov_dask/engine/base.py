@@ -97,6 +97,16 @@ class Sweep(ABC):
     def absorb(self, total: Partial, tile: int, closed: Partial) -> None:
         total.update(self.merge(total, closed) if total else closed)
 
+    @property
+    def memory(self) -> int:
+        """A task's peak, where that is quicker to tell than the whole cost."""
+        return self.cost().memory
+
+    @property
+    def passes(self) -> float:
+        """How often tasks would read a chunk for each other's features. Staging spares that."""
+        return 1.0
+
     @abstractmethod
     def cost(self) -> Cost: ...
 

@@ -75,7 +75,7 @@ def first_fit(candidates: Iterable[S], budget: int) -> S:
     """The first tiling, in order of preference, that fits the budget."""
     least, overhead = math.inf, 0
     for sweep in candidates:
-        memory = sweep.cost().memory
+        memory = sweep.memory
         if memory <= budget:
             return sweep
         least, overhead = min(least, memory), sweep.reader.source.overhead

@@ -13,13 +13,14 @@ from hdcov_dask.errors import DataError, count
 from hdcov_dask.hypotheses.slices import Cut
 from hdcov_dask.inference import slicing, trend
 from hdcov_dask.inference.adjustment import (
+    Projection,
     basis_of,
     left_over,
     residual_order,
     without_means,
 )
 from hdcov_dask.inference.centring import canonical_order, normalised
-from hdcov_dask.inference.comparison import Comparison
+from hdcov_dask.inference.comparison import Comparison, Setting
 from hdcov_dask.inference.contrast import Question
 from hdcov_dask.inference.diagnostics import duplicates
 from hdcov_dask.inference.finding import Finding
@@ -48,8 +49,9 @@ class Settings:
 
 @dataclass(frozen=True)
 class Pending:
-    """A method that waits for the null values of its ``trials``."""
+    """A method that waits for the null values of its ``trials``. ``outline`` is known already."""
 
+    outline: Finding
     trials: list[Trial]
     finish: Callable[[list[np.ndarray]], tuple[Finding, Sums]]
 
@@ -119,26 +121,33 @@ class Along:
                 sums.diagnostics.duplicates = duplicates(*samples)
             return finding, sums
 
-        return Pending(pending.trials, finish)
+        return replace(pending, finish=finish)
 
     def _linear(self) -> Pending:
         sums, projection = of_design(self.given, self.unit, self.design, self.basis)
         assert sums.matrix is not None and sums.order is not None
-        order, values = sums.order, self.response.values[sums.order]
-        question, layout = Question(self.basis[order], response=values), self.layout.take(order)
-        comparison = Comparison(sums.matrix, sums.unit, layout, question, ["linear"], projection)
-        size = self.settings.sizes[0]
-        sliced = slicing.make_slices(values, False, size, np.arange(len(order))).ravel()
-        shift = trend.slice_mean_shift(
-            comparison.parts["distance"].matrix[np.ix_(sliced, sliced)], size
-        )
+        setting = self.linear_setting(sums.order, projection)
+        comparison = Comparison(sums.matrix, sums.unit, setting, ["linear"])
+        outline = self.linear_outline(comparison)
 
         def finish(nulls: list[np.ndarray]) -> tuple[Finding, Sums]:
             finding = comparison.finding("linear", nulls[0])
-            finding.details["mean_shift"] = shift
+            finding.details |= outline.details
             return finding, sums
 
-        return Pending([comparison.trial], finish)
+        return Pending(outline, [comparison.trial], finish)
+
+    def linear_setting(self, order: np.ndarray, projection: Projection | None = None) -> Setting:
+        question = Question(self.basis[order], response=self.response.values[order])
+        return Setting(self.layout.take(order), question, projection)
+
+    def linear_outline(self, comparison: Comparison) -> Finding:
+        values, size = comparison.setting.question.response, self.settings.sizes[0]
+        assert values is not None
+        sliced = slicing.make_slices(values, False, size, np.arange(len(values))).ravel()
+        finding, matrix = comparison.outline("linear"), comparison.parts["distance"].matrix
+        finding.details["mean_shift"] = trend.slice_mean_shift(matrix[np.ix_(sliced, sliced)], size)
+        return finding
 
     @cached_property
     def _cuts(self) -> list[Cut]:
@@ -179,11 +188,11 @@ class Along:
 
         def finish(nulls: list[np.ndarray]) -> tuple[Finding, Sums]:
             left = iter(nulls)
-            found = [end(trial and next(left)) for trial, end in each]
+            found = [end(trial and next(left)) for _, trial, end in each]
             best = min(range(len(found)), key=lambda at: (found[at].pvalue, -found[at].statistic))
             return _combine(found, best, settings.sizes), self._cuts[best].sums(method == "kernel")
 
-        return Pending([trial for trial, _ in each if trial is not None], finish)
+        return Pending(each[0][0], [trial for _, trial, _ in each if trial is not None], finish)
 
     def moving_mean(self, finding: Finding) -> dict[str, str]:
         robust = finding.calibration == "robust"
@@ -207,7 +216,9 @@ def _combine(found: list[Finding], best: int, sizes: list[int]) -> Finding:
     """Several slice sizes, by Bonferroni's rule."""
     finding = replace(found[best], pvalue=min(1.0, len(found) * found[best].pvalue))
     finding.notes = list(dict.fromkeys(note for one in found for note in one.notes))
+    scaled = finding.details.keys() & {"pvalue_se", "pvalue_tail"}
     finding.details = finding.details | {
+        **{key: min(1.0, len(found) * finding.details[key]) for key in sorted(scaled)},
         "slice_size": ("slice_size", sizes),
         "z": ("slice_size", [one.statistic for one in found]),
         "pvalue": ("slice_size", [one.pvalue for one in found]),

@@ -14,7 +14,7 @@ from hdcov_dask.errors import DataError, check_integer, check_probability
 from hdcov_dask.hypotheses import inputs, ordered, results
 from hdcov_dask.hypotheses.band_search import Search
 from hdcov_dask.inference.finding import Finding
-from hdcov_dask.inference.permutation import Resampling
+from hdcov_dask.inference.permutation import Resampling, Trial
 from hdcov_dask.jobs.execute import perform
 from hdcov_dask.jobs.job import Job, Needs, Swept
 from hdcov_dask.result import BandwidthResult, Results
@@ -106,7 +106,7 @@ def job(
     if "bickel-levina" in methods and data.shape[0] < 6:
         raise DataError("Method 'bickel-levina' needs at least 6 samples.")
     n, resampling = data.shape[0], Resampling(_SPLITS, rng)
-    splits = resampling.null(lambda rows: rows < n // 3, n, 1)
+    splits = resampling.null(Trial(lambda rows: rows < n // 3, n))
     search = Search(max_bandwidth, chosen, calibration, delta, theta, splits)
     used = {"max_bandwidth": max_bandwidth, "orders": chosen, "delta": delta, "theta": theta}
     used |= results.seed_used(resampling)

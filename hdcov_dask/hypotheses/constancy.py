@@ -19,6 +19,7 @@ from hdcov_dask.jobs.job import Job, Needs
 from hdcov_dask.result import Result, Results
 from hdcov_dask.summaries.gram import Gram, gram_job, require_matrix
 from hdcov_dask.summaries.permutations import permuting
+from hdcov_dask.summaries.samples import map_of
 
 _COPIES = 14
 _DEFAULT = Unnamed("leave-out")
@@ -119,15 +120,10 @@ def job(
 ) -> Job:
     methods = inputs.check_methods(method, CONSTANCY, calibration, inputs.declared(study))
     resampling = Resampling(n_resamples, rng)
-    if isinstance(trend, str) and trend != "auto":
-        raise DataError(f"trend must be 'auto' or a whole number, not {trend!r}.")
-    degree = None if isinstance(trend, str) else check_integer("trend", trend, 0)
     data, design, used = inputs.labelled(data, "response", response, None, study)
-    assert design.response is not None
-    n, sizes = data.shape[0], _slice_sizes(slice_size, design.response)
-    _check_options(methods, design, slice_size, n_points)
+    settings = settings_of(design, methods, slice_size, trend, n_points, calibration, resampling)
+    n, sizes = data.shape[0], settings.sizes
     require_matrix(n, _COPIES, "The constancy test")
-    settings = Settings(sizes, degree, n_points, calibration, resampling)
     used |= {"slice_size": sizes, "n_points": n_points} | results.seed_used(resampling)
 
     def begin(gram: Gram, unit: float) -> Job:
@@ -137,7 +133,7 @@ def job(
         return permuting(gram, trials, resampling, lambda nulls: conclude(along, pending, nulls))
 
     def conclude(along: Along, pending: dict[str, Pending], nulls: list[np.ndarray]) -> Any:
-        found, left = [], iter(nulls)
+        found, left, samples = [], iter(nulls), map_of(along.given, design)
         doubts = results.design_warnings(CONSTANCY, along.given, design, along.basis)
         for name, one in pending.items():
             finding, sums = one.finish([next(left) for _ in one.trials])
@@ -145,7 +141,9 @@ def job(
             own = used | {"trend": along.degree_for(name)}
             own |= results.permutations_used(finding, resampling)
             warnings = along.moving_mean(finding) | doubts
-            found.append(results.make_result(CONSTANCY, name, finding, sums, own, warnings))
+            found.append(
+                results.make_result(CONSTANCY, name, finding, sums, own, warnings, samples)
+            )
         return results.one_or_table(method, found)
 
     sliced = len(sizes) * (methods != ["linear"])
@@ -154,6 +152,24 @@ def job(
     return (
         designs.with_work(first, design, ["linear"], resampling) if "linear" in methods else first
     )
+
+
+def settings_of(
+    design: Design,
+    methods: list[str],
+    slice_size: int | Sequence[int] | None,
+    trend: int | str,
+    n_points: int | None,
+    calibration: str,
+    resampling: Resampling,
+) -> Settings:
+    assert design.response is not None
+    if isinstance(trend, str) and trend != "auto":
+        raise DataError(f"trend must be 'auto' or a whole number, not {trend!r}.")
+    degree = None if isinstance(trend, str) else check_integer("trend", trend, 0)
+    sizes = _slice_sizes(slice_size, design.response)
+    _check_options(methods, design, slice_size, n_points)
+    return Settings(sizes, degree, n_points, calibration, resampling)
 
 
 def _check_options(methods: list[str], design: Design, slice_size: Any, n_points: Any) -> None:

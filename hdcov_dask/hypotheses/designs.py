@@ -15,7 +15,7 @@ from hdcov_dask.errors import DataError
 from hdcov_dask.hypotheses import feasibility
 from hdcov_dask.inference import contrast, laws
 from hdcov_dask.inference.adjustment import Projection, basis_of, masked_pairs
-from hdcov_dask.inference.comparison import PARTS, Comparison
+from hdcov_dask.inference.comparison import PARTS, Comparison, Setting
 from hdcov_dask.inference.contrast import Question
 from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling
@@ -86,14 +86,15 @@ def comparing(
     assert design.groups is not None and sums.matrix is not None and sums.order is not None
     matrix, codes, names = sums.matrix, design.groups.codes[sums.order], design.names
     layout = layout_of(design).take(sums.order)
-    whole = Comparison(matrix, sums.unit, layout, Question.of_groups(codes), methods, projection)
+    setting = Setting(layout, Question.of_groups(codes), projection)
+    whole = Comparison(matrix, sums.unit, setting, methods)
     pairs, refusals = dict[tuple[int, int], Comparison | None](), list[str]()
     for pair in combinations(range(len(names)), 2) if len(names) > 2 else ():
         rows = np.flatnonzero(np.isin(codes, pair))
         try:
             feasibility.check(design.take(sums.order[rows]))
-            own = matrix[np.ix_(rows, rows)], sums.unit, layout.take(rows)
-            pairs[pair] = Comparison(*own, Question.of_groups(codes[rows]), methods)
+            own = Setting(layout.take(rows), Question.of_groups(codes[rows]))
+            pairs[pair] = Comparison(matrix[np.ix_(rows, rows)], sums.unit, own, methods)
         except DataError as error:
             pairs[pair] = None
             refusals.append(

@@ -139,9 +139,23 @@ def job(
     missing: str,
     **study: Any,
 ) -> Job:
-    methods = inputs.check_methods(method, HOMOGENEITY, calibration, inputs.declared(study))
+    inputs.check_methods(method, HOMOGENEITY, calibration, inputs.declared(study))
     resampling, needs = Resampling(n_resamples, rng), Needs(missing)
     data, design, used = inputs.labelled(data, "groups", groups, compare, study)
+    return resolved_job(data, design, used, method, calibration, resampling, needs)
+
+
+def resolved_job(
+    data: Data | Gram,
+    design: Design,
+    used: dict[str, Any],
+    method: str | inputs.Methods,
+    calibration: str,
+    resampling: Resampling,
+    needs: Needs,
+) -> Job:
+    """From arguments that have been checked."""
+    methods = inputs.check_methods(method, HOMOGENEITY, calibration)
 
     def conclude(sums: Sums, findings: dict[str, Finding]) -> Result | Results:
         ordered = {name: findings[name] for name in methods}
@@ -167,7 +181,7 @@ def _plain_job(
     ours = [name for name in methods if not HOMOGENEITY.methods[name].papers]
     theirs = [name for name in methods if name not in ours]
     for name in theirs:
-        if name not in ("ahmad", "schott"):
+        if HOMOGENEITY.methods[name].two_groups:
             groups.require_two(f"Method {name!r}")
     needing = {"srivastava-yanagihara": shared.COPIES} | dict.fromkeys(ours, feasibility.COPIES)
     for name in set(needing) & set(methods):
@@ -183,6 +197,9 @@ def _plain_job(
             name: _finding(name, sums, groups, maximum, resampling if name in permuted else None)
             for name in theirs
         }
+        size = homogeneity.effect_of(sums.traces, sums.matrix) if theirs else None
+        for finding in found.values():
+            finding.effect = size
         # In a table, one method without an answer must not take the others with it.
         if len(methods) == 1 and theirs and np.isnan(found[theirs[0]].pvalue):
             raise DataError(found[theirs[0]].notes[0])

@@ -48,6 +48,17 @@ def check_methods(
     return list(dict.fromkeys(map(str, methods)))
 
 
+def one_method(
+    method: Any, hypothesis: Hypothesis, calibration: str, parts: Collection[str], what: str
+) -> str:
+    """One of those that need only the Gram matrix."""
+    methods = check_methods(method, hypothesis, calibration, parts)
+    able = [name for name, one in hypothesis.methods.items() if one.sums == "gram"]
+    if len(methods) > 1 or methods[0] not in able:
+        raise DataError(f"{what} takes one method of {listing(able)}, not {listing(methods)}.")
+    return methods[0]
+
+
 def raw_data(data: Data | Gram, what: str) -> Data:
     if isinstance(data, Gram):
         raise DataError(f"{what} needs the features themselves: pass the data, not their Gram.")

@@ -12,7 +12,7 @@ from hdcov_dask.errors import DataError
 from hdcov_dask.hypotheses import designs, inputs, results
 from hdcov_dask.inference import proportionality
 from hdcov_dask.inference.finding import Finding
-from hdcov_dask.inference.permutation import Resampling
+from hdcov_dask.inference.permutation import Resampling, calibrate
 from hdcov_dask.jobs.execute import perform
 from hdcov_dask.jobs.job import Job, Needs
 from hdcov_dask.result import Result, Results
@@ -122,18 +122,21 @@ def job(
         found = results.group_results(PROPORTIONALITY, ordered, sums, design, used, resampling)
         return results.one_or_table(method, found)
 
+    def by_paper(name: str, *given: Any) -> Finding:
+        if name == "spatial-sign":
+            return proportionality.spatial_sign(*given)
+        finding, trial = proportionality.spatial_rank(*given)
+        if calibration == "robust":
+            calibrate(finding, trial, resampling.null(trial))
+        return finding
+
     def finish(sums: Sums) -> Any:
         assert sums.matrix is not None
         # The directions between ordinary samples matter, and an outlier can drag a mean far off.
         members = np.split(np.arange(n), np.cumsum(sizes)[:-1])
         check_separation(sums.matrix, members, "Check the data for grossly wrong values.")
-        given, permuting = (sums.matrix, sizes, sums.data.shape[1]), calibration == "robust"
-        found = {
-            name: proportionality.spatial_rank(*given, resampling if permuting else None)
-            if name == "spatial-rank"
-            else proportionality.spatial_sign(*given)
-            for name in theirs
-        }
+        given = sums.matrix, sizes, sums.data.shape[1]
+        found = {name: by_paper(name, *given) for name in theirs}
         return designs.adding(ours, found, sums, design, resampling, conclude)
 
     if design.terms:

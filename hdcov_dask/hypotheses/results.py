@@ -17,7 +17,9 @@ from hdcov_dask.inference.adjustment import FITTED, basis_of, left_over
 from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling
 from hdcov_dask.result import Outcome, Result, Results, plain
+from hdcov_dask.result.samples import SampleMap
 from hdcov_dask.summaries.gram import Gram
+from hdcov_dask.summaries.samples import map_of
 from hdcov_dask.summaries.signs import undeclared_design
 from hdcov_dask.summaries.sums import Sums
 
@@ -58,22 +60,37 @@ def make_result(
     sums: Sums,
     used: Mapping[str, Any],
     warnings: dict[str, str] | None = None,
+    samples: SampleMap | None = None,
 ) -> Result:
-    hazards = advice.warnings(sums.diagnostics, hypothesis.methods[method], finding.calibration)
-    if "groups" in hypothesis.parameters:
-        hazards |= advice.small_groups(sums.diagnostics.smallest_group, finding.calibration)
-    # Identical samples have a note of their own.
-    warnings = {
-        k: v
-        for k, v in (warnings or {}).items()
-        if k != "related samples" or "duplicates" not in hazards
-    }
+    if "null_count" in finding.details and hypothesis.methods[method].statistic == "z":
+        finding.notes += advice.disagreement(finding)
     return Result(
         statistic=float(finding.statistic),
         pvalue=float(finding.pvalue),
         estimate=finding.estimate,
-        **description(hypothesis, method, finding, sums, used, warnings | hazards),
+        effect=finding.effect.value if finding.effect else None,
+        effect_interval=finding.effect.interval if finding.effect else None,
+        sample_map=samples,
+        **description(
+            hypothesis,
+            method,
+            finding,
+            sums,
+            used,
+            with_hazards(warnings or {}, hypothesis, method, finding.calibration, sums),
+        ),
     )
+
+
+def with_hazards(
+    warnings: dict[str, str], hypothesis: Hypothesis, method: str, calibration: str, sums: Sums
+) -> dict[str, str]:
+    hazards = advice.warnings(sums.diagnostics, hypothesis.methods[method], calibration)
+    if "groups" in hypothesis.parameters:
+        hazards |= advice.small_groups(sums.diagnostics.smallest_group, calibration)
+    # Identical samples have a note of their own.
+    repeated = "related samples" if "duplicates" in hazards else None
+    return {cause: note for cause, note in warnings.items() if cause != repeated} | hazards
 
 
 def design_warnings(
@@ -117,11 +134,12 @@ def group_results(
     resampling: Resampling,
 ) -> list[Result]:
     warnings, found = design_warnings(hypothesis, sums.data, design), []
+    samples, fitted = map_of(sums.data, design), _fitted_exactly(design)
     for name, finding in findings.items():
         finding.details |= group_details(design.names, sums) | design_details(design)
-        finding.notes += _fitted_exactly(design)
+        finding.notes += fitted
         own = {**used, **permutations_used(finding, resampling)}
-        found.append(make_result(hypothesis, name, finding, sums, own, warnings))
+        found.append(make_result(hypothesis, name, finding, sums, own, warnings, samples))
     return found
 
 

@@ -20,8 +20,8 @@ from hdcov_dask.summaries.sums import Sums, of_gram
 
 _OTHER_BREAKS = 8
 
-# What to permute, if anything, and what makes a finding of the null values.
-Started = tuple[Trial | None, Callable[[Any], Finding]]
+# What is known beforehand; what to permute, if anything; and what completes the finding.
+Started = tuple[Finding, Trial | None, Callable[[Any], Finding]]
 
 
 class Cut:
@@ -57,10 +57,13 @@ class Cut:
         """F (for degree 0, the matrix itself), and a finding on what is left of the mean."""
         finding = Finding(np.nan, np.nan)
         if self.response.levels is not None:
+            finding.effect = constancy.effect_of(matrix, self.size)
             return matrix, finding
         detrended, used = trend.remove_trend(matrix, self.response.values[rows], degree)
         at = np.argsort(rows)[np.searchsorted(np.sort(rows), self.kept)]
-        finding.details["mean_shift"] = trend.slice_mean_shift(detrended[np.ix_(at, at)], self.size)
+        sliced = detrended[np.ix_(at, at)]
+        finding.details["mean_shift"] = trend.slice_mean_shift(sliced, self.size)
+        finding.effect = constancy.effect_of(sliced, self.size)
         finding.notes += [trend.lowered(used)] * (used < degree)
         return (detrended if used else matrix), finding
 
@@ -71,6 +74,9 @@ class Cut:
 
     def by_slices(self, method: str, degree: int, robust: bool, resampling: Resampling) -> Started:
         detrended, finding = self._detrended(self.matrix, self.kept, degree)
+        trial = None
+        if robust:
+            trial = self._within_strata(constancy.trial(method, detrended, self.size), self.kept)
 
         def published(matrix: np.ndarray) -> float:
             return constancy.published_z(method, constancy.observed_sums(matrix, self.size))
@@ -82,8 +88,8 @@ class Cut:
                 return permutation_pvalue(constancy.observed(method, matrix, self.size), null)
 
             finding.pvalue = pvalue(detrended)
-            if null is not None:
-                calibrate(finding, constancy.observed(method, detrended, self.size), null)
+            if trial is not None and null is not None:
+                calibrate(finding, trial, null)
             plain = self.strata is None
             finding.statistic = (
                 published(self.matrix) if plain else finding.details["permutation_z"]
@@ -94,9 +100,7 @@ class Cut:
             )
             return finding
 
-        if not robust:
-            return None, finish
-        return self._within_strata(constancy.trial(method, detrended, self.size), self.kept), finish
+        return finding, trial, finish
 
     def by_kernel(
         self, degree: int, calibration: str, n_points: int | None, resampling: Resampling
@@ -111,13 +115,14 @@ class Cut:
             return np.array([statistic(matrix[order][:, order]) for order in orders])
 
         def finish(null: np.ndarray) -> Finding:
-            calibrate(finding, statistic(matrix), null)
+            calibrate(finding, trial, null)
             finding.statistic, finding.calibration = finding.details["permutation_z"], calibration
             finding.details |= self._slice_details(self.matrix)
             return finding
 
-        trial = Trial(statistics, n, None, n, (4.0 * n + 300) * n**2, 4 * matrix.nbytes)
-        return self._within_strata(trial, rows), finish
+        cost = (4.0 * n + 300) * n**2, 4 * matrix.nbytes
+        trial = self._within_strata(Trial(statistics, n, None, n, *cost, statistic(matrix)), rows)
+        return finding, trial, finish
 
     def _ties(
         self, own: float, pvalue: Callable[[np.ndarray], float], degree: int, resampling: Resampling

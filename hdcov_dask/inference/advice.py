@@ -14,6 +14,7 @@ from scipy import special
 from hdcov_dask.catalogue import Method
 from hdcov_dask.errors import listing, shorten
 from hdcov_dask.inference.diagnostics import Diagnostics
+from hdcov_dask.inference.finding import Finding
 
 # In fewer features than this, equal samples and one large feature are ordinary.
 _MANY_FEATURES = 20
@@ -124,6 +125,34 @@ def standardising(hypothesis: str) -> dict[str, str]:
         "for that: its z is too low, so it misses correlation. Test the data as they are."
     )
     return {"standardised": note}
+
+
+def disagreement(finding: Finding) -> list[str]:
+    """A sentence, if a reader who takes z as normal would expect a very different p-value."""
+    z, pvalue, own = finding.statistic, finding.pvalue, finding.details["permutation_z"]
+    expected, count = special.ndtr(-z), finding.details["null_count"][1].sum()
+    at_floor = pvalue * (count + 1) < 2 or not finding.details["pvalue_se"]
+    too_large = not at_floor and expected < pvalue / (3 if pvalue > 0.05 else 20)
+    if not ((too_large and expected < 0.05 and pvalue > 0.005) or pvalue <= 0.05 < expected / 3):
+        return []
+    why = (
+        "the permutations are skewed, so that many standard deviations are less rare than under a "
+        "normal law"
+        if abs(z - own) < 0.1 * abs(z)
+        else "z rests on the paper's assumptions, whereas among these data's own permutations the "
+        f"statistic lies {own:.2g} standard deviations out"
+    )
+    return [f"z = {z:.3g} and p = {pvalue:.2g} seem to disagree, because {why}: trust the p-value."]
+
+
+def on_drivers(pvalue: float, spike_share: float, n: int) -> list[str]:
+    notes = {
+        "The test of all features does not reject, so this ranking may be noise.": pvalue > 0.05,
+        "One direction dominates the covariance. Features that follow it then rank high by chance, "
+        "and can hide a module that really differs. If it is a batch or the like, name it in "
+        "covariates= (--covariates).": spike_share > 0.3 + 5 / n,
+    }
+    return [note for note, applies in notes.items() if applies]
 
 
 def warnings(d: Diagnostics, method: Method, calibration: str) -> dict[str, str]:

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hdcov_dask.inference import laws
+from hdcov_dask.inference import effect, laws
 from hdcov_dask.inference.centring import double_centre, residual, squared_norms, u_centre
+from hdcov_dask.inference.effect import Effect
 from hdcov_dask.inference.permutation import Trial
 
 
@@ -111,7 +112,14 @@ def trial(method: str, detrended: np.ndarray, size: int) -> Trial:
     own = np.diagonal(double_centre(detrended, sizes))
     np.fill_diagonal(matrix, squared_norms(own, np.arange(n) // size))
     sums, cost = slice_sums(matrix, size), 40.0 * n**2 + 4e6
-    return Trial(lambda orders: statistic(sums(orders))[0], n, None, n * size, cost, matrix.nbytes)
+    held, value = matrix.nbytes, observed(method, detrended, size)
+    return Trial(lambda orders: statistic(sums(orders))[0], n, None, n * size, cost, held, value)
+
+
+def effect_of(detrended: np.ndarray, size: int) -> Effect | None:
+    """That between the slices, as if they were groups."""
+    sizes = np.full(len(detrended) // size, size)
+    return effect.of_blocks(np.square(residual(detrended, sizes)), sizes)
 
 
 def kernel_statistic(

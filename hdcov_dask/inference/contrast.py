@@ -40,13 +40,17 @@ class Question:
         assert self.response is not None
         return np.unique(self.response, axis=0, return_inverse=True)[1].ravel()
 
+    @property
+    def tested(self) -> np.ndarray:
+        """The response, centred. Several columns count alike, whatever their units."""
+        assert self.response is not None
+        centred = self.response - self.response.mean(axis=0)
+        return centred / centred.std(axis=0) if centred.shape[1] > 1 else centred
+
     def contrasts(self, layout: Layout) -> dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]]:
         """By pair of groups, or by column of the response: a basis of Z₀, and y."""
         if self.response is not None:
-            centred = self.response - self.response.mean(axis=0)
-            # Several columns count alike, whatever their units.
-            columns = centred / centred.std(axis=0) if centred.shape[1] > 1 else centred
-            return {(at,): (basis_of(layout.nuisance), y) for at, y in enumerate(columns.T)}
+            return {(at,): (basis_of(layout.nuisance), y) for at, y in enumerate(self.tested.T)}
         return {
             (a, b): (basis_of(layout.nuisance, np.delete(self.mean, [a, b], 1)), self.mean[:, a])
             for a, b in combinations(range(self.mean.shape[1]), 2)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from hdcov_dask.inference.centring import distances, double_centre, residual, squared_norms
 from hdcov_dask.inference.proportionality import COINCIDENT
@@ -106,9 +106,21 @@ def duplicates(gram: np.ndarray, ids: Any, subjects: np.ndarray) -> list[tuple[s
 
 
 def _largest_eigenvalue(matrix: np.ndarray) -> float:
-    if len(matrix) <= 300:
-        return float(np.linalg.eigvalsh(matrix)[-1])
-    from scipy.sparse.linalg import eigsh
+    return float(leading_directions(matrix, 1, 1e-4)[0][0])
 
-    start = np.random.default_rng(0).standard_normal(len(matrix))
-    return float(eigsh(matrix, 1, which="LA", v0=start, tol=1e-4, return_eigenvectors=False)[0])
+
+def leading_directions(
+    matrix: np.ndarray, count: int, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The largest eigenvalues, in falling order, and their vectors."""
+    if (n := len(matrix)) <= 300:
+        values, vectors = linalg.eigh(matrix, subset_by_index=(n - count, n - 1))
+        # LAPACK's search for a few can come back short where they tie.
+        if len(values) < count:
+            values, vectors = np.linalg.eigh(matrix)
+    else:
+        from scipy.sparse.linalg import eigsh
+
+        start = np.random.default_rng(0).standard_normal(n)
+        values, vectors = eigsh(matrix, count, which="LA", v0=start, tol=tolerance)
+    return values[::-1][:count], vectors[:, ::-1][:, :count]

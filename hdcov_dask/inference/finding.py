@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from hdcov_dask.inference.effect import Effect
+
 
 @dataclass
 class Finding:
@@ -16,3 +18,4 @@ class Finding:
     calibration: str = "published"
     details: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    effect: Effect | None = None

@@ -13,10 +13,17 @@ from typing import Any
 import numpy as np
 
 from hdcov_dask.errors import DataError
-from hdcov_dask.inference import laws
+from hdcov_dask.inference import effect, laws
 from hdcov_dask.inference.centring import double_centre, group_slices, residual
+from hdcov_dask.inference.effect import Effect
 from hdcov_dask.inference.finding import Finding
-from hdcov_dask.inference.permutation import Resampling, calibrate, permutation_pvalue
+from hdcov_dask.inference.permutation import (
+    Resampling,
+    Trial,
+    calibrate,
+    permutation_pvalue,
+    splits,
+)
 from hdcov_dask.inference.traces import Traces
 
 
@@ -24,6 +31,14 @@ def distance(traces: Traces) -> float:
     """τ: the unbiased estimate of Σ‖Σ_i − Σ_j‖² over pairs of groups."""
     g = len(traces.sizes)
     return float((g - 1) * traces.squares.sum() - 2 * np.triu(traces.products, 1).sum())
+
+
+def effect_of(traces: Traces, gram: np.ndarray | None) -> Effect | None:
+    """The interval needs the matrix."""
+    if gram is None:
+        return effect.of_traces(traces)
+    sizes = traces.sizes.astype(int)
+    return effect.of_blocks(np.square(residual(gram, sizes)), sizes)
 
 
 def ahmad(traces: Traces) -> float:
@@ -60,7 +75,7 @@ TRACE_METHODS: dict[str, Callable[[Traces], float]] = {
 }
 
 
-def permuted_distances(matrix: np.ndarray, sizes: np.ndarray, resampling: Resampling) -> np.ndarray:
+def distance_trial(matrix: np.ndarray, sizes: np.ndarray, observed: float) -> Trial:
     """τ of the residual matrix under permuted labels, each group centred anew.
 
     A batch of permutations costs two products with a matrix of label indicators.
@@ -90,7 +105,7 @@ def permuted_distances(matrix: np.ndarray, sizes: np.ndarray, resampling: Resamp
         between = np.triu(centred / np.outer(m - 1, m - 1), 1).sum(axis=(1, 2))
         return (g - 1) * (u_centred / (m * (m - 3))).sum(axis=1) - 2 * between
 
-    return resampling.null(statistics, n, g * n)
+    return Trial(statistics, n, values_each=g * n, observed=observed, relabellings=splits(sizes))
 
 
 def permutation_work(sizes: np.ndarray) -> float:
@@ -125,11 +140,15 @@ def trace_test(
     pvalues = laws.upper_tail(zs)
     if gram is not None and resampling is not None:
         matrix, members = residual(gram, sizes), group_slices(sizes)
-        calibrate(finding, distance(traces), permuted_distances(matrix, sizes, resampling))
+        trial = distance_trial(matrix, sizes, distance(traces))
+        calibrate(finding, trial, resampling.null(trial))
+        del trial
         pvalues[0] = finding.pvalue
         for at, pair in enumerate(pairs if len(pairs) > 1 else ()):
             rows = np.r_[members[pair[0]], members[pair[1]]]
-            null = permuted_distances(matrix[np.ix_(rows, rows)], sizes[pair], resampling)
+            null = resampling.null(
+                distance_trial(matrix[np.ix_(rows, rows)], sizes[pair], distances[at])
+            )
             pvalues[at] = permutation_pvalue(distances[at], null)
     first, second = ([names[pair[side]] for pair in pairs] for side in (0, 1))
     finding.details |= {

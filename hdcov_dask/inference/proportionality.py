@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdcov_dask.inference import laws
+from hdcov_dask.inference import effect, laws
 from hdcov_dask.inference.centring import block_sums, distances, group_slices, residual
 from hdcov_dask.inference.finding import Finding
-from hdcov_dask.inference.permutation import Resampling, calibrate
+from hdcov_dask.inference.permutation import Trial, splits
 
 # A squared distance below this share of the samples' own squared norms is rounding error.
 COINCIDENT = 1e-12
@@ -106,16 +106,15 @@ def _means(kernel: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, float]:
     return np.diagonal(sums) / (sizes * (sizes - 1.0)), sums[0, 1] / np.prod(sizes, dtype=float)
 
 
-def spatial_rank(
-    gram: np.ndarray, sizes: np.ndarray, p: int, resampling: Resampling | None
-) -> Finding:
+def spatial_rank(gram: np.ndarray, sizes: np.ndarray, p: int) -> tuple[Finding, Trial]:
+    """The published test, and what to permute for the robust one."""
     kernel = rank_kernel(gram, sizes)
     own, between = _means(kernel, sizes)
     estimate = float(p * (own.sum() - 2 * between))
     z = _standardised(estimate, own, sizes, p)
     finding = Finding(z, float(laws.upper_tail(z)), estimate)
-    if resampling is None:
-        return finding
+    # A sample enters T both as i and as j, and K's rows carry only the first role.
+    finding.effect = effect.of_blocks(kernel, sizes, roles=2)
     matrix, (n1, n2) = residual(kernel, sizes), sizes.astype(float)
     rows = matrix.sum(axis=1)
 
@@ -125,10 +124,11 @@ def spatial_rank(
         across = member @ rows - first
         second = rows.sum() - first - 2 * across
         contrast = first / (n1 * (n1 - 1)) + second / (n2 * (n2 - 1)) - 2 * across / (n1 * n2)
-        # A sample enters T both as i and as j, and M carries only the first role on each side.
+        # Two roles on each side.
         return 4 * p * contrast
 
-    return calibrate(finding, estimate, resampling.null(statistics, len(gram), len(gram)))
+    n = len(gram)
+    return finding, Trial(statistics, n, None, n, observed=estimate, relabellings=splits(sizes))
 
 
 def _spatial_median(gram: np.ndarray) -> np.ndarray:
@@ -166,4 +166,5 @@ def spatial_sign(gram: np.ndarray, sizes: np.ndarray, p: int) -> Finding:
     own, between = _means(squares, sizes)
     estimate = float(p * (own.sum() - 2 * between - bias.sum()))
     z = _standardised(estimate, own - bias, sizes, p)
-    return Finding(z, float(laws.upper_tail(z)), estimate)
+    size = effect.of_blocks(squares, sizes, bias=bias)
+    return Finding(z, float(laws.upper_tail(z)), estimate, effect=size)

@@ -19,7 +19,7 @@ from hdcov_dask.inference.adjustment import (
     residual_diagonal,
     unexplained,
 )
-from hdcov_dask.inference.contrast import Quadratic, Question
+from hdcov_dask.inference.contrast import Question
 
 
 def squared_lengths(
@@ -43,13 +43,12 @@ def squared_lengths(
     return lengths
 
 
-def shape(
-    gram: np.ndarray, lengths: np.ndarray, basis: np.ndarray, subjects: np.ndarray, c: np.ndarray
-) -> Quadratic:
-    """T on DGD and DZ, with D = diag(v^−½)."""
+def of_equal_length(
+    lengths: np.ndarray, basis: np.ndarray, subjects: np.ndarray
+) -> tuple[np.ndarray, Projection]:
+    """The diagonal of D = diag(v^−½), and the projection for DZ. Shape is T on DGD under that."""
     shrink = lengths**-0.5
-    projection = Projection(basis_of(basis * shrink[:, None]), subjects)
-    return Quadratic(gram * np.outer(shrink, shrink), projection, projection.retention(), c)
+    return shrink, Projection(basis_of(basis * shrink[:, None]), subjects)
 
 
 class Scale:

@@ -26,6 +26,7 @@ from hdcov_dask.storage.location import Location
 from hdcov_dask.storage.scratch import Scratch
 from hdcov_dask.sweeps.features.fingerprints import FingerprintSweep
 from hdcov_dask.sweeps.features.profile import Profile
+from hdcov_dask.sweeps.features.staging import StagingSweep
 
 
 def execute(job: Job, resources: Resources) -> Any:
@@ -105,8 +106,7 @@ class _Execution:
             identity = survey.identity or digest(_fingerprints(data, self.resources, self.progress))
             self.checkpoint.bind(identity, _arguments(plan, data), plan.budget, survey.touched)
         if plan.stager is not None:
-            self._run(plan.stager, raw, None)
-            raw = replace(raw, reader=plan.stager.staged(reader))
+            raw = replace(raw, reader=plan.stager.staged(reader, self._run(plan.stager, raw, None)))
         profiling = plan.profiler and plan.profiler(raw.reader, plan.budget)
         if profiling is None:
             return raw
@@ -115,7 +115,7 @@ class _Execution:
     def _schedule(self, job: Job) -> Schedule:
         """With a folder for the staged copy, if there is to be one and the workers can see it."""
         plan = schedule(job, self.resources)
-        if plan.stager is None:
+        if not isinstance(plan.stager, StagingSweep):
             return plan
         scratch = self.stack.enter_context(Scratch())
         if not self.resources.backend.sees(scratch.path):

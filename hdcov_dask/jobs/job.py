@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -136,3 +136,12 @@ class Job:
     purpose: str | None = None
     ready: Mapping[str, Sweep] = field(default_factory=dict)
     shared_work: float = 0.0
+
+    def then(self, follow: Callable[[Any], Any]) -> Job:
+        """The same rounds, and then what ``follow`` makes of their outcome."""
+
+        def finish(swept: Swept) -> Any:
+            outcome = self.finish(swept)
+            return outcome.then(follow) if isinstance(outcome, Job) else follow(outcome)
+
+        return replace(self, finish=finish)

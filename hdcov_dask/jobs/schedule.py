@@ -16,8 +16,9 @@ from hdcov_dask.engine.base import Sweep
 from hdcov_dask.engine.budget import BudgetTooSmall
 from hdcov_dask.jobs.job import Job, Planner, Resources
 from hdcov_dask.jobs.preparing import is_centred, is_profiled
+from hdcov_dask.sweeps.features.gathering import GatherSweep
 from hdcov_dask.sweeps.features.profile import ProfileSweep
-from hdcov_dask.sweeps.features.staging import StagingSweep, would_help
+from hdcov_dask.sweeps.features.staging import StagingSweep, rereads, would_help
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Schedule:
     resources: Resources
     budget: int
     sweeps: tuple[Sweep, ...] = ()
-    stager: StagingSweep | None = None
+    stager: StagingSweep | GatherSweep | None = None
     profiler: Planner | None = None
 
 
@@ -50,7 +51,9 @@ def schedule(job: Job, resources: Resources, *, may_stage: bool = True) -> Sched
 
     reader = replace(data.reader(), codes=job.design.codes)
     sweeps = sweeps_over(reader)
-    stager = _stager(reader, sweeps, budget) if may_stage else None
+    stager = _gatherer(reader, sweeps, budget, resources) or (
+        _stager(reader, sweeps, budget) if may_stage else None
+    )
     if stager is not None:
         sweeps = sweeps_over(stager.staged(reader))
     return Schedule(job, resources, budget, sweeps, stager, profiler)
@@ -67,6 +70,17 @@ def _fit(steps: Iterable[tuple[Planner, Reader]], budget: int) -> tuple[Sweep, .
     if refusals:
         raise max(refusals, key=lambda error: error.least)
     return tuple(filter(None, sweeps))
+
+
+def _gatherer(
+    reader: Reader, sweeps: tuple[Sweep, ...], budget: int, resources: Resources
+) -> GatherSweep | None:
+    """A copy in memory needs no folder that the workers share."""
+    size = reader.shape[0] * reader.shape[1] * reader.source.dtype.itemsize
+    if rereads(sweeps) and 2 * size <= budget and resources.backend.can_hold(size):
+        with suppress(BudgetTooSmall):
+            return GatherSweep.plan(Reader(reader.source, reader.rows, reader.columns), budget)
+    return None
 
 
 def _stager(reader: Reader, sweeps: tuple[Sweep, ...], budget: int) -> StagingSweep | None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdcov_dask.catalogue import HYPOTHESES
 from hdcov_dask.result.drawing import (
     BLUE,
     GREY,
@@ -61,15 +62,16 @@ def _limit_law(result: Any) -> tuple[np.ndarray, np.ndarray, str]:
     from scipy import stats
 
     p, method = result.n_features, result.method
+    unit = HYPOTHESES[result.hypothesis].methods[method].statistic
     if method == "cai-liu-xia":
-        law, unit = stats.gumbel_r(4 * np.log(p) - np.log(np.log(p)) - np.log(8 * np.pi), 2), "M"
+        law = stats.gumbel_r(4 * np.log(p) - np.log(np.log(p)) - np.log(8 * np.pi), 2)
     elif method == "xiao-wu":
         room = p - result.arguments["bandwidth"]
-        law, unit = stats.gumbel_r(stats.chi2.isf(1 / max(room * (room - 1) / 2, 2), 1), 2), "M"
+        law = stats.gumbel_r(stats.chi2.isf(1 / max(room * (room - 1) / 2, 2), 1), 2)
     elif method in ("fisher", "srivastava-yanagihara"):
-        law, unit = (stats.chi2(4), "Fisher's sum") if method == "fisher" else (stats.chi2(1), "Q")
+        law = stats.chi2(4 if method == "fisher" else 1)
     else:
-        law, unit = stats.norm(), "z"
+        law = stats.norm()
     grid = np.linspace(law.ppf(0.2 if unit == "Q" else 0.0005), law.ppf(0.9995), 200)
     return grid, law.pdf(grid), unit
 
@@ -164,7 +166,6 @@ def bandwidth_paths(result: Any, ax: Any) -> None:
 
 
 def painters(result: Any) -> list[Painter]:
-    """The pictures that explain a result, the most telling first."""
     sizes = result.details.sizes
     if result.hypothesis == "bandwidth":
         return [bandwidth_paths]
@@ -175,12 +176,6 @@ def painters(result: Any) -> list[Painter]:
     return (
         [group_map, null] if sizes.get("pair", 0) > 1 and "scale" not in result.method else [null]
     )
-
-
-def plot_result(result: Any, ax: Any = None) -> Any:
-    ax = axes(ax)
-    painters(result)[0](result, ax)
-    return ax
 
 
 def plot_image(image: Any, ax: Any = None) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -26,6 +26,22 @@ def pvalue_text(pvalue: float) -> str:
     return cell(float(f"{pvalue:.3g}")) if pvalue else "< 1e-300"
 
 
+def pvalue_with_error(pvalue: float, details: xr.Dataset) -> str:
+    text = pvalue_text(pvalue)
+    if "pvalue_tail" in details:
+        return f"{text} (the floor; a fitted tail gives about {details['pvalue_tail'].item():.1g})"
+    error = details["pvalue_se"].item() if "pvalue_se" in details else 0
+    return f"{text} ± {error:.2g} (Monte Carlo error)" if error else text
+
+
+def interval_text(interval: tuple[float, float] | None) -> str:
+    return "{:.3g} to {:.3g}".format(*interval) if interval else "-"
+
+
+def effect_text(effect: float, interval: tuple[float, float] | None) -> str:
+    return f"{effect:.3g}" + f" (95% interval {interval_text(interval)})" * bool(interval)
+
+
 def ranges(numbers: np.ndarray, limit: int = 8) -> str:
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
     words = [f"{run[0]}" if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs]
@@ -41,14 +57,19 @@ def conclusion(claim: str, pvalue: float, level: float, details: xr.Dataset) -> 
     if "lag" in details:
         lags = np.flatnonzero(details["pvalue_adjusted"].values <= level)
         claim = claim.replace("some lags", f"lag{'s' * (len(lags) > 1)} {ranges(lags)}")
+        if lags.size and lags[-1] == details.sizes["lag"] - 1:
+            return (
+                f"{at}, there is evidence that {claim}. Lag {lags[-1]} is only the last one "
+                "tested: the difference may go on beyond it."
+            )
     return f"{at}, there is evidence that {claim}."
 
 
-def tables(details: xr.Dataset, limit: int) -> list[Table]:
+def tables(details: xr.Dataset, limit: int, dims: Iterable[str] = _DIMENSIONS) -> list[Table]:
     """The details by group, order, lag and so on. A long table keeps its smallest p-values."""
     found = []
-    for dim, title in _DIMENSIONS.items():
-        size = details.sizes.get(dim, 0)
+    for dim in dims:
+        size, title = details.sizes.get(dim, 0), _DIMENSIONS[dim]
         if size < (2 if dim in ("pair", "slice_size") else 1):
             continue
         names = [str(name) for name, v in details.variables.items() if v.dims == (dim,)]

@@ -275,3 +275,9 @@ def refuse_overwriting(target: Location, inputs: Iterable[Location]) -> None:
             raise DataError(
                 f"Writing {target} would overwrite the input {given}. Name another place."
             )
+
+
+def check_output(target: Location, what: str, inputs: Iterable[Location]) -> None:
+    if target.is_local and (not Path(target.parent.url).is_dir() or Path(target.url).is_dir()):
+        raise DataError(f"Cannot write {what} to {target}: check its folder.")
+    refuse_overwriting(target, inputs)

@@ -138,7 +138,18 @@ def gram_job(
     finish: Callable[[Gram, float], Any],
     client_work: float = 0.0,
 ) -> Job:
-    """``finish`` gets the matrix and its unit.
+    """``finish`` gets the matrix and its unit."""
+    return gram_rounds(data, design, needs, lambda gram, unit, _: finish(gram, unit), client_work)
+
+
+def gram_rounds(
+    data: Data | Gram,
+    design: Design,
+    needs: Needs,
+    finish: Callable[[Gram, float, Swept], Any],
+    client_work: float = 0.0,
+) -> Job:
+    """``finish`` also gets the last round, from which further sweeps can start.
 
     Means far enough apart to cost digits are swept again: each group about its own, or under a
     design, each sample about a rough fit.
@@ -151,9 +162,9 @@ def gram_job(
             return mean_separation(matrix, groups)
         return adjustment.magnification(matrix, basis)
 
-    def given(gram: Gram) -> Any:
+    def given(gram: Gram, swept: Swept) -> Any:
         _check_digits(separation(gram.matrix), "Pass the data to the test, not their Gram.")
-        return finish(gram, 1.0)
+        return finish(gram, 1.0, swept)
 
     def about_fit(reader: Reader, budget: int) -> Sweep:
         assert basis is not None
@@ -163,7 +174,7 @@ def gram_job(
         assert basis is not None
         found = swept_gram(swept)
         matrix = adjustment.without_means(found.matrix, basis)
-        return finish(replace(found, matrix=matrix), swept.prepared.profile.unit**2)
+        return finish(replace(found, matrix=matrix), swept.prepared.profile.unit**2, swept)
 
     def from_sweep(swept: Swept) -> Any:
         found, centred = swept_gram(swept), swept.prepared.reader.centre is not None
@@ -171,9 +182,9 @@ def gram_job(
             return Job(swept.prepared, from_residuals, {"gram": about_fit})
         if basis is None and not centred and separation(found.matrix) > _SWEEP_AGAIN:
             return replace(job, needs=replace(needs, centre=True))
-        return finish(found, swept.prepared.profile.unit**2)
+        return finish(found, swept.prepared.profile.unit**2, swept)
 
     if isinstance(data, Gram):
-        return Job(data, lambda _: given(data), client_work=client_work)
+        return Job(data, lambda swept: given(data, swept), client_work=client_work)
     job = Job(data, from_sweep, {"gram": GramSweep.plan}, design, needs, client_work)
     return job

@@ -37,7 +37,7 @@ def permuting(
             [
                 swept.sums[str(at)]["null"]
                 if trial.exchange is not None
-                else resampling.null(trial.statistics, trial.n, trial.values_each)
+                else resampling.null(trial)
                 for at, trial in enumerate(trials)
             ]
         )

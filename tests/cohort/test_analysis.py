@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hdcov_dask as hd
-from hdcov_dask.cohort.ledger import to_csv
+from hdcov_dask.result.spreadsheet import to_csv
 from hdcov_dask.cohort.looks import Looks
 from hdcov_dask.errors import Busy
 from hdcov_dask.formats.arrays.zarr_array import ZarrArray

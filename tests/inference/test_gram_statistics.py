@@ -7,7 +7,7 @@ from scipy import optimize, stats
 import hdcov_dask as hd
 from hdcov_dask.inference import constancy, homogeneity, proportionality, trend
 from hdcov_dask.inference.centring import residual
-from hdcov_dask.inference.permutation import Resampling
+from hdcov_dask.inference.permutation import Resampling, Trial
 from tests import literal
 
 
@@ -134,7 +134,7 @@ def test_sphericity_and_identity(rng):
 
 
 def orders_of(resampling, n):
-    return resampling.null(lambda orders: orders, n, 1)
+    return resampling.null(Trial(lambda orders: orders, n))
 
 
 def test_permuted_distances_equal_tau_recomputed_on_the_residual(rng):
@@ -157,7 +157,9 @@ def test_permuted_distances_equal_tau_recomputed_on_the_residual(rng):
     expected = [
         tau([rows[codes[order] == g] for g in range(3)]) for order in orders_of(resampling, 13)
     ]
-    np.testing.assert_allclose(homogeneity.permuted_distances(matrix, sizes, resampling), expected)
+    np.testing.assert_allclose(
+        resampling.null(homogeneity.distance_trial(matrix, sizes, 0.0)), expected
+    )
 
 
 def test_slice_sums_of_a_permutation_equal_those_of_permuted_rows(rng):

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from hdcov_dask.data.arrays import InMemory
 from hdcov_dask.data.labels import sample_table
+from hdcov_dask.data.loci import located
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import Axis, FeatureNames, as_text
 from hdcov_dask.data.source import Box, Source, Survey, check_matrix, length, spans
@@ -70,6 +71,10 @@ def from_anndata(
     if (len(ids), *names.shape) != source.shape:
         raise DataError(f"In {origin}, obs and var do not match the shape {source.shape}.")
     features = FeatureNames((Axis("var", source.shape[1], names),))
+    annotations = as_text(list(var.attrs.get("column-order", ())))
+    features = located(
+        features, annotations, lambda name: InMemory(np.asarray(_column(var[name], vectors)))
+    )
     notes = [*vectors.notes, *gaps_in(names)]
     if path == "layers/raw" != wanted and _holds_matrix(root, "raw/X"):
         notes.append("'raw' was taken as the layer of that name. For .raw, give 'raw/X'.")

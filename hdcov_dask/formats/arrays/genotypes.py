@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hdcov_dask.data.labels import match_name, sample_table
+from hdcov_dask.data.loci import located
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import Axis, FeatureNames, as_text
 from hdcov_dask.data.source import Box, Derived, Matrix, Source, check_matrix
@@ -41,18 +42,29 @@ class Dosage(Derived):
         return np.where(missing, np.float32(np.nan), dosage).T if missing.any() else dosage.T
 
 
+class _Contigs(Derived):
+    """The name of each variant's."""
+
+    def __init__(self, codes: Source, names: list[str]) -> None:
+        super().__init__(codes)
+        self.names, self.dtype = np.array(names, object), np.dtype(object)
+
+    def read(self, box: Box) -> np.ndarray:
+        return self.names[self.base.read(box)]
+
+
 class _VariantNames(Derived):
     """A variant's id, or ``contig:position`` where it has none."""
 
     def __init__(self, arrays: Mapping[str, Any], vectors: Vectors) -> None:
         super().__init__(_source(arrays["variant_position"]))
-        self.contigs = as_text(vectors.read(arrays["contig_id"]))
-        self.contig = _source(arrays["variant_contig"])
+        names = as_text(vectors.read(arrays["contig_id"]))
+        self.contig = _Contigs(_source(arrays["variant_contig"]), names)
         self.ids = _source(arrays["variant_id"]) if "variant_id" in arrays else None
 
     def read(self, box: Box) -> np.ndarray:
         places = zip(self.contig.read(box).tolist(), self.base.read(box).tolist(), strict=True)
-        names = np.array([f"{self.contigs[contig]}:{at}" for contig, at in places], object)
+        names = np.array([f"{contig}:{at}" for contig, at in places], object)
         if self.ids is None:
             return names
         ids = np.array(as_text(self.ids.read(box)), object)
@@ -112,8 +124,9 @@ def from_vcf(arrays: Mapping[str, Any], variable: str | None, origin: object) ->
         if _dimensions(array) == ["samples"]
     }
     ids = columns.pop("sample_id" if "sample_id" in columns else "samples", n)
-    located = {"variant_position", "variant_contig", "contig_id"} <= set(arrays)
-    axes = [Axis("variant", p, _VariantNames(arrays, vectors) if located else None)]
+    has_loci = {"variant_position", "variant_contig", "contig_id"} <= set(arrays)
+    variants = _VariantNames(arrays, vectors) if has_loci else None
+    axes = [Axis("variant", p, variants)]
     source: Source
     if name == CALLS:
         source, note = (
@@ -129,4 +142,6 @@ def from_vcf(arrays: Mapping[str, Any], variable: str | None, origin: object) ->
         *vectors.notes,
         *(notes_behind(calls.variable) if hasattr(calls, "variable") else ()),
     ]
-    return Data.over(source, sample_table(ids, columns), FeatureNames(tuple(axes)), origin, notes)
+    loci = {"contig": variants.contig, "position": variants.base} if variants else {}
+    names = located(FeatureNames(tuple(axes)), loci, loci.__getitem__)
+    return Data.over(source, sample_table(ids, columns), names, origin, notes)

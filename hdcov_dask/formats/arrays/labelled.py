@@ -13,6 +13,7 @@ import xarray as xr
 
 from hdcov_dask.data.arrays import DaskArray, InMemory, LazyVariable
 from hdcov_dask.data.labels import sample_table
+from hdcov_dask.data.loci import located
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import Axis, FeatureNames, as_text, names_ids
 from hdcov_dask.data.source import Matrix, Source, check_matrix
@@ -120,7 +121,9 @@ def from_xarray(
     elif bounds is not None:
         # Attributes outlive arithmetic, so they may no longer be about these values.
         notes.append("The array declares a valid range. Any value outside it was read as a number.")
-    return _assemble(source, dims, axis, columns, coordinates, origin, notes)
+    data = _assemble(source, dims, axis, columns, coordinates, origin, notes)
+    across = {str(k): v for k, v in others.items() if v.dims == (array.dims[1 - axis],)}
+    return replace(data, names=located(data.names, across, lambda k: InMemory(across[k].values)))
 
 
 def source_of(array: xr.DataArray, location: Location | None = None) -> Source:
@@ -216,4 +219,6 @@ def from_zarr(array: Any, neighbours: dict[str, Any], reading: Reading, origin: 
     source = within(
         decoded(ZarrArray(array), attributes), valid_range(attributes, array.dtype), notes
     )
-    return _assemble(source, dims, axis, columns, coordinates, origin, notes + reader.notes)
+    data = _assemble(source, dims, axis, columns, coordinates, origin, notes + reader.notes)
+    across = [name for name in vectors if name not in along]
+    return replace(data, names=located(data.names, across, lambda name: ZarrArray(vectors[name])))

@@ -15,6 +15,7 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from hdcov_dask.data.labels import check_samples, has_ids, sample_table
+from hdcov_dask.data.loci import located, loci_of
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import Axis, FeatureNames
 from hdcov_dask.data.source import check_matrix, spans
@@ -30,6 +31,8 @@ KEY, LOCK = "hdcov", "X/lock"
 # An absent chunk must mean a lost one.
 EVERY_CHUNK: Any = {"write_empty_chunks": True}
 _RESERVED = ("x", "sample", "feature", "zarr.json")
+# No label column's array can have such a name.
+_LOCI = ("feature-contig", "feature-position")
 _ARRAY_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,60}")
 _WRITE_BYTES = 2**25
 _MANIFEST = {
@@ -38,6 +41,7 @@ _MANIFEST = {
     "has_feature_names": bool,
     "preparation": [str],
     "appends": int,
+    "loci?": [set(_LOCI)],
     "committed_samples?": int,
     "uncommitted_arrays?": [str],
 }
@@ -83,9 +87,23 @@ def write_store(data: Data, store: Location, dtype: Any, advance: Advance, verif
         "preparation": [*data.earlier, *data.preparation],
         "appends": 0,
         "id": uuid.uuid4().hex,
-    }
+    } | _write_loci(data, store)
     advance(0)
     commit(store, manifest, data.samples.index, columns, verify)
+
+
+def _write_loci(data: Data, store: Location) -> dict[str, Any]:
+    """Their entry in the manifest, if the source declares any."""
+    if data.names.contig is None or (loci := loci_of(data)) is None:
+        return {}
+    p, contigs = data.shape[1], np.array(loci.contigs, object)
+    array = create(store, _LOCI[0], (p,), str, (min(p, 2**16),), ["feature"])
+    for part in spans(p, 2**16):
+        array[part] = contigs[loci.codes[part]]
+    if loci.positions is None:
+        return {"loci": list(_LOCI[:1])}
+    create(store, _LOCI[1], (p,), np.int64, (min(p, 2**16),), ["feature"])[:] = loci.positions
+    return {"loci": list(_LOCI)}
 
 
 def commit(
@@ -211,7 +229,7 @@ def strangers(store: Location, manifest: dict[str, Any]) -> list[str]:
         *(entry["array"] for entry in manifest["columns"]),
         *manifest.get("uncommitted_arrays", ()),
     ]
-    ours = {"X", *_RESERVED, *arrays}
+    ours = {"X", *_RESERVED, *manifest.get("loci", ()), *arrays}
     return [name for name in store.names() if name not in ours and not name.startswith(".")]
 
 
@@ -275,6 +293,8 @@ def _read(store: Any, root: str, manifest: dict[str, Any], origin: object) -> Da
     features = FeatureNames((Axis("feature", matrix.shape[1], names),))
     if matrix.ndim != 2 or n > matrix.shape[0] or (names and names.shape != matrix.shape[1:]):
         raise DataError(f"The store {origin} is damaged: the shapes of its arrays do not agree.")
+    loci = manifest.get("loci", ())
+    features = located(features, loci, lambda name: ZarrArray(array(name), complete=True))
     steps = "; ".join(manifest["preparation"])
     notes = [f"The store was written from prepared data: {steps}."] if steps else []
     data = Data.over(ZarrArray(matrix, complete=True, rows=n), samples, features, origin, notes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import uuid
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar, Self
@@ -31,7 +32,23 @@ def would_help(reader: Reader, sweeps: list[Sweep]) -> bool:
     arithmetic = sum(cost.arithmetic for cost in costs) * READ_RATE / FLOP_RATE
     serial = source.chunks[1] > max(p / 4, 4096) and size > _WORTHWHILE_BYTES
     fits = scratch_room() > 1.25 * size
-    return fits and (serial or wasted > max(size / 2 + arithmetic / 4, _WORTHWHILE_BYTES))
+    wasteful = wasted > max(size / 2 + arithmetic / 4, _WORTHWHILE_BYTES)
+    is_costly = source.compressed or source.remote or source.chunks[1] > 1
+    return fits and (serial or wasteful or (is_costly and rereads(sweeps)))
+
+
+def rereads(sweeps: Iterable[Sweep]) -> bool:
+    """Whether tasks would read the same chunks, each for features of its own."""
+    return any(sweep.passes > 1.25 for sweep in sweeps)
+
+
+def blocks_along_chunks(reader: Reader) -> Iterator[tuple[int, int]]:
+    """Shapes of whole chunks, the largest first."""
+    (n, p), source = reader.shape, reader.source
+    tall, wide = map(min, source.chunks, (n, p))
+    for count in halvings(max(_BLOCK_BYTES // (tall * wide * source.dtype.itemsize), 1)):
+        across = min(count, -(-p // wide))
+        yield min(count // across * tall, n), min(across * wide, p)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +64,8 @@ class StagingSweep(Sweep):
     @classmethod
     def plan(cls, reader: Reader, budget: int) -> Self:
         """``folder`` is to be replaced by one of the run's own."""
-        (n, p), source = reader.shape, reader.source
-        tall, wide = map(min, source.chunks, (n, p))
-        chunks = max(_BLOCK_BYTES // (tall * wide * source.dtype.itemsize), 1)
-        shapes = []
-        for count in halvings(chunks):
-            across = min(count, -(-p // wide))
-            shapes.append((min(count // across * tall, n), min(across * wide, p)))
-        plain = Reader(source, reader.rows, reader.columns)
+        plain = Reader(reader.source, reader.rows, reader.columns)
+        shapes = blocks_along_chunks(reader)
         return first_fit((cls(plain, *shape, scratch_root()) for shape in shapes), budget)
 
     @property
@@ -85,7 +96,7 @@ class StagingSweep(Sweep):
             read,
         )
 
-    def staged(self, reader: Reader) -> Reader:
+    def staged(self, reader: Reader, sums: Partial | None = None) -> Reader:
         n, p = reader.shape
         source = Staged(self.folder, self.reader, (self.rows, self.width))
         return replace(reader, source=source, rows=range(n), columns=range(p))

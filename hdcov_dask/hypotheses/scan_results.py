@@ -1,0 +1,113 @@
+"""From a scan's rows to its public result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdcov_dask.data.choosing import Chosen
+from hdcov_dask.errors import DataError, count, listing, shorten
+from hdcov_dask.hypotheses import results
+from hdcov_dask.hypotheses.along import Along
+from hdcov_dask.hypotheses.scorers import VALUES, Scanned
+from hdcov_dask.inference.adjustment import basis_of
+from hdcov_dask.inference.diagnostics import Diagnostics
+from hdcov_dask.inference.finding import Finding
+from hdcov_dask.inference.traces import Traces
+from hdcov_dask.jobs.job import Swept
+from hdcov_dask.result import Scan, plain
+from hdcov_dask.summaries.adjusted import of_design
+from hdcov_dask.summaries.gram import Gram, labelled
+from hdcov_dask.summaries.samples import map_of
+from hdcov_dask.summaries.sums import Sums, of_gram
+
+
+def scan_of(test: Scanned, chosen: Chosen, arguments: dict[str, Any], swept: Swept) -> Scan:
+    from scipy.stats import false_discovery_control
+
+    found = swept.sums["sets"]
+    table = chosen.table.assign(n_features=chosen.sets.sizes)
+    table[list(VALUES)] = found["rows"]
+    tested, cause = table["pvalue"].notna(), found["cause"].tobytes().decode()
+    if not tested.any():
+        raise DataError(f"No set could be tested. In {shorten(table['set'].iloc[0])}: {cause}")
+    table.loc[tested, "qvalue"] = false_discovery_control(table["pvalue"][tested])
+    calibration = test.calibration_used
+    finding = Finding(np.nan, np.nan, calibration=calibration)
+    finding.notes = [*_notes(test, table, cause, arguments["alpha"]), *chosen.notes]
+    gram = labelled(found["gram"], swept.data)
+    sums, warnings = _overall(test, gram)
+    warnings = results.with_hazards(warnings, test.hypothesis, test.method, calibration, sums)
+    warnings |= _moving_means(table, arguments["alpha"])
+    finding.details = _columns(table) | results.design_details(test.design)
+    if test.design.groups is not None:
+        finding.details |= {
+            "group": ("group", test.design.names),
+            "size": ("group", test.design.groups.sizes),
+        }
+    fields = results.description(test.hypothesis, test.method, finding, sums, {}, warnings)
+    fields |= {"arguments": plain(arguments), "n_samples": gram.shape[0]}
+    fields["n_features"] = chosen.sets.n_covered
+    return Scan(**fields, sample_map=map_of(gram, test.design))
+
+
+def _columns(table: pd.DataFrame) -> dict[str, Any]:
+    """Smallest p-value first. ``rank_in_data`` restores the features' order."""
+    table = table.drop(columns="moving_mean").assign(rank_in_data=np.arange(len(table)))
+    table["n_permutations"] = table["n_permutations"].fillna(0).astype(int)
+    table = table.sort_values(["pvalue", "z"], ascending=[True, False], kind="stable")
+    return {str(name): ("set", column.to_numpy()) for name, column in table.items()}
+
+
+def _overall(test: Scanned, gram: Gram) -> tuple[Sums, dict[str, str]]:
+    """The diagnostics of all the sets' features together, and what the design leaves out."""
+    design, (n, p) = test.design, gram.shape
+    try:
+        basis = basis_of(design.mean_model(n))
+        trend = Along(gram, 1.0, design, test.along).basis if test.along else None
+        if design.terms or trend is not None:
+            sums = of_design(gram, 1.0, design, basis if trend is None else trend)[0]
+        else:
+            sums = of_gram(gram, 1.0, design.codes, design.names)
+        return sums, results.design_warnings(test.hypothesis, gram, design, trend)
+    except DataError:
+        # Means far apart leave this matrix too few digits, though not the sets' own.
+        smallest = int(design.groups.sizes.min()) if design.groups else n
+        nothing = Traces(*[np.empty(0)] * 4)
+        return Sums(gram, nothing, Diagnostics(n, p, smallest), 1.0), {}
+
+
+def _notes(test: Scanned, table: pd.DataFrame, cause: str, alpha: float) -> Iterator[str]:
+    if refused := table["set"][table["pvalue"].isna()].tolist():
+        yield (
+            f"No p-value could be had for {count(len(refused), 'set')}: {listing(refused, 3)}. "
+            f"In the first: {cause}"
+        )
+    if test.permutes and table["pvalue"].min() < 1e-3:
+        yield (
+            "P-values are the tails of curves fitted to the permutations. On skewed data, one near "
+            "0.0001 can be five times too small, and smaller ones only rank the sets."
+        )
+    if test.permutes and test.resampling.count < 499:
+        yield (
+            f"{test.resampling.count} permutations say too little about their tails, which gives "
+            "false discoveries. Use 999 or more: only sets with a small p-value take them all."
+        )
+    if not test.permutes:
+        yield (
+            "Published p-values are limits for many features. In a small set, and far in the tail, "
+            "they are too small, which gives false discoveries. Prefer the default method and "
+            "calibration."
+        )
+
+
+def _moving_means(table: pd.DataFrame, alpha: float) -> dict[str, str]:
+    doubtful = table["set"][(table["moving_mean"] > 0) & (table["qvalue"] <= alpha)].tolist()
+    note = (
+        f"In {listing(doubtful, 5)} the mean moves with the response by more than was removed, "
+        "which can pass for covariance. Test such a set alone, for advice."
+    )
+    return {"moving mean": note} if doubtful else {}

@@ -1,0 +1,144 @@
+"""A result's methods as a paragraph for a paper, and what that paragraph cites."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from hdcov_dask import papers
+from hdcov_dask._version import __version__
+from hdcov_dask.catalogue import HYPOTHESES
+from hdcov_dask.inference.stopping import ENOUGH
+from hdcov_dask.result import Drivers, Outcome, Result, Scan
+
+_ROLES = {
+    "covariates": "The mean was adjusted for {}.",
+    "strata": "Each level of {} had its own mean, and samples were permuted only within a level.",
+    "subjects": "Samples with the same {} were taken as dependent, and permuted together.",
+}
+_OWN = {
+    "shape": "the squared Frobenius distance between the groups' covariance matrices, after each "
+    "sample's residual was scaled to unit length",
+    "scale": "an F ratio for the logarithms of the samples' squared residual lengths",
+    "shape-scale": "Fisher's combination of a test of shape (on residuals scaled to unit length) "
+    "and a test of scale (on their lengths)",
+    "linear": "the squared Frobenius norm of the covariance matrix's slope in the response",
+}
+_SAID = {*_ROLES, "groups", "response", "n_resamples", "rng", "sets", "windows", "min_size", "top"}
+
+
+def paragraph(result: Outcome) -> str:
+    parts = [_what(result), *_design(result), *_calibration(result), *_extras(result)]
+    return " ".join([*parts, f"The analysis used hdcov-dask {__version__}."])
+
+
+def references(result: Outcome) -> list[str]:
+    cited = HYPOTHESES[result.hypothesis].citations(result.method, result.calibration)
+    by_rate = isinstance(result, Scan) or result.arguments.get("fdr") == "bh"
+    return [*cited, *[papers.BENJAMINI.reference] * by_rate]
+
+
+def _joined(items: Iterable[object]) -> str:
+    *first, last = map(str, items)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _what(result: Outcome) -> str:
+    record, details = HYPOTHESES[result.hypothesis], result.details
+    sources = [paper.mention for paper in record.methods[result.method].papers]
+    noun = "method" if result.hypothesis == "bandwidth" else "statistic"
+    how = f"the {noun} of {_joined(sources)}" if sources else _OWN[result.method]
+    how += f" ({result.method})" * (len(sources) == 1 and result.hypothesis == "constancy")
+    verb = "estimated" if result.hypothesis == "bandwidth" else "tested"
+    samples = f"{result.n_samples:,} samples"
+    if "size" in details:
+        sizes = zip(details["group"].values, details["size"].values, strict=True)
+        samples += f" ({'; '.join(f'{name}, n = {size:,}' for name, size in sizes)})"
+    response = result.arguments.get("response")
+    along = (
+        f" The response was {_joined([response] if isinstance(response, str) else response)}."
+        if response
+        else ""
+    )
+    prepared = f" The data were prepared as follows: {'; '.join(result.preparation)}."
+    return (
+        f"We {verb} the {record.title[0].lower()}{record.title[1:]} on {result.n_features:,} "
+        f"features and {samples}, using {how}.{along}{prepared * bool(result.preparation)}"
+    )
+
+
+def _design(result: Outcome) -> Iterator[str]:
+    details = result.details
+    if "term" not in details:
+        return
+    terms = list(zip(*(details[key].values for key in ("term", "role", "reading")), strict=True))
+    for role, sentence in _ROLES.items():
+        if names := [
+            f"{name} ({reading})" if role == "covariates" else name
+            for name, own, reading in terms
+            if own == role
+        ]:
+            yield sentence.format(_joined(names))
+    yield "The design was projected out of the samples' inner products, as the software describes."
+
+
+def _calibration(result: Outcome) -> Iterator[str]:
+    arguments = result.arguments
+    seed = f" (seed {arguments['rng']})" if "rng" in arguments else ""
+    if "n_resamples" in arguments and isinstance(result, Scan):
+        yield (
+            "Each p-value is the tail of a Pearson type III distribution fitted to up to "
+            f"{arguments['n_resamples']:,} permutations of the residuals{seed}, which stopped "
+            f"early once {ENOUGH} of them had exceeded the observed statistic."
+        )
+    elif "n_resamples" in arguments:
+        yield f"The p-value is from {arguments['n_resamples']:,} permutations of residuals{seed}."
+    elif isinstance(result, Result | Scan | Drivers):
+        yield (
+            "P-values are from the published limit distribution."
+            if result.calibration == "published"
+            else "P-values are from the software's robust calibration, not the published one."
+        )
+    others = {k: v for k, v in arguments.items() if k not in _SAID and v is not None}
+    if isinstance(result, Scan):
+        others = {k: v for k, v in others.items() if k not in ("alpha", "max_size")}
+    if others:
+        values = (", ".join(map(str, v)) if isinstance(v, list) else v for v in others.values())
+        yield f"Settings: {'; '.join(f'{k} = {v}' for k, v in zip(others, values, strict=True))}."
+
+
+def _extras(result: Outcome) -> Iterator[str]:
+    test = result.test if isinstance(result, Drivers) else result
+    if isinstance(result, Scan):
+        yield from _scanning(result)
+    if isinstance(result, Drivers):
+        yield (
+            "The statistic was split into one share for each feature, and features were ranked by "
+            "their share over its standard deviation; this ranking has no p-values."
+        )
+    has_effect = result.details["effect"].notnull().any() if isinstance(result, Scan) else False
+    if has_effect or getattr(test, "effect", None) is not None:
+        jackknife = has_effect or getattr(test, "effect_interval", None)
+        yield (
+            "The effect size is the mean squared Frobenius distance between the matrices compared, "
+            "over their mean squared Frobenius norm"
+            + (", with a jackknife 95% confidence interval." if jackknife else ".")
+        )
+
+
+def _scanning(scan: Scan) -> Iterator[str]:
+    arguments, tested = scan.arguments, int(scan.details["pvalue"].notnull().sum())
+    if "windows" in arguments:
+        which = "windows of {:,} consecutive features, in steps of {:,}".format(
+            *arguments["windows"]
+        )
+    else:
+        most = f" and at most {arguments['max_size']:,}" if "max_size" in arguments else ""
+        file = f" from {arguments['sets'].rpartition('/')[2]}" if "sets" in arguments else ""
+        which = (
+            f"feature sets{file} with at least {arguments['min_size']:,}{most} measured features"
+        )
+    yield (
+        f"The test was applied to each of {tested:,} {which}, and the false discovery rate was "
+        f"controlled at {100 * arguments['alpha']:.3g}% by the procedure of "
+        f"{papers.BENJAMINI.mention}."
+    )

@@ -1,0 +1,95 @@
+"""The features that carry a difference, and their picture."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdcov_dask.catalogue import DRIVERS
+from hdcov_dask.display import Facts, Table, View
+from hdcov_dask.result.drawing import LITERAL, label_axes, short
+from hdcov_dask.result.outcome import Outcome
+from hdcov_dask.result.plots import Painter
+from hdcov_dask.result.single import Result
+
+_MOST_GROUPS = 4
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Drivers(Outcome):
+    """Features ranked by their part in a difference, with the fields of :class:`Result`.
+
+    Attributes
+    ----------
+    test : Result
+        The test of all features, whose ``estimate`` all the shares add up to.
+    details : xarray.Dataset
+        The table along ``feature``. For up to 30 leading features, ``correlation`` and ``spread``
+        (the standard deviation) in each group, after the design's means are taken out.
+    """
+
+    test: Result
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a feature, largest ``z`` first."""
+        return pd.DataFrame({name: self.details[name].values for name in ("feature", "share", "z")})
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"test": self.test.to_dict()}
+
+    def conclusion(self, level: float | None = None) -> str:
+        return self.test.conclusion(level)
+
+    def _numbers(self) -> Facts:
+        return self.test._numbers()
+
+    def view(self, rows: int = 10) -> View:
+        details, total = self.details, self.details.sizes["feature"]
+        rows = min(rows, details.sizes["leading"])
+        columns = {name: details[name].values[:rows].tolist() for name in ("feature", "share", "z")}
+        if details.sizes["group"] <= _MOST_GROUPS:
+            for name, spread in zip(details["group"].values, details["spread"].values, strict=True):
+                columns[f"sd in {name}"] = spread[:rows].tolist()
+        title = "Leading features" + f" ({rows} of {total:,})" * (total > rows)
+        whole = super().view(rows)
+        return replace(whole, title=DRIVERS.title, tables=[Table.of(title, columns)])
+
+    def painters(self) -> list[Painter]:
+        return [_correlations]
+
+
+def _correlations(drivers: Drivers, ax: Any) -> None:
+    """One square for each group, side by side; of many groups, those that differ most."""
+    details = drivers.details
+    squares, k = details["correlation"].values, details.sizes["leading"]
+    known = np.nan_to_num(squares)
+    apart = np.square(known - known.mean(axis=0)).sum(axis=(1, 2))
+    shown, order = np.sort(np.argsort(-apart)[:_MOST_GROUPS]), _clustered(known)
+    lefts = np.arange(len(shown)) * 1.08 * k
+    for left, square in zip(lefts, squares[shown], strict=True):
+        place = {"extent": (left, left + k, k, 0), "interpolation": "nearest"}
+        image = ax.imshow(square[np.ix_(order, order)], "RdBu_r", vmin=-1, vmax=1, **place)
+    ax.set(xlim=(0, lefts[-1] + k), ylim=(k, 0), aspect="auto", frame_on=False)
+    ax.figure.colorbar(image, ax=ax, label="correlation", ticks=[-1, 0, 1], fraction=0.04, pad=0.02)
+    names = [short(name, 14) for name in details["feature"].values[order]]
+    ax.set_yticks(np.arange(k) + 0.5, names, size=min(180 / k, 9), **LITERAL)
+    ax.set_xticks(
+        lefts + k / 2, [short(one, 14) for one in details["group"].values[shown]], **LITERAL
+    )
+    ax.tick_params(length=0)
+    some = f" ({len(shown)} of {len(squares)} groups)" * (len(shown) < len(squares))
+    label_axes(ax, f"Correlations of the {k} leading features{some}", "", "")
+
+
+def _clustered(squares: np.ndarray) -> np.ndarray:
+    """An order that puts features with like correlations next to each other."""
+    from scipy.cluster import hierarchy
+
+    if squares.shape[1] < 3:
+        return np.arange(squares.shape[1])
+    return hierarchy.leaves_list(
+        hierarchy.linkage(np.hstack(list(squares)), "average", optimal_ordering=True)
+    )
