@@ -16,7 +16,7 @@ from distributed import Client, as_completed
 from hdcov_dask.engine.cluster import connect
 from hdcov_dask.storage.location import Location
 
-from . import designs, false_alarms, formulas, papers, real_data, repeated_looks, tables
+from . import designs, false_alarms, formulas, papers, real_data, repeated_looks, scans, tables
 from .cells import Cell, replicate
 
 BATCH = 50
@@ -66,6 +66,8 @@ def main() -> None:
         files = (batches(cell, folder) for cell in cells)
         records = [[one for file in own for one in json.loads(file.read_text())] for own in files]
         print(tables.render(cells, records))
+        if given.only in "scans":
+            print(scans.render(runs, data, folder, client))
         if not given.only:
             print(repeated_looks.render(runs, folder, client))
             print(real_data.render(data, folder, client) if data else "")

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import hdcov_dask as hd
-from hdcov_dask.result.spreadsheet import to_csv
 from hdcov_dask.cohort.looks import Looks
 from hdcov_dask.errors import Busy
 from hdcov_dask.formats.arrays.zarr_array import ZarrArray
 from hdcov_dask.jobs import execute
+from hdcov_dask.result.spreadsheet import to_csv
 from hdcov_dask.storage.location import Location
 from hdcov_dask.storage.locks import locked
 from tests.kills import every_write, killed_at
