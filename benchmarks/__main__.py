@@ -14,10 +14,10 @@ from .harness import HEADER
 
 SWEEPS = [speed.gram, speed.wide, speed.genotypes, speed.object_storage, speed.pairs, speed.lags]
 SUITES = {
-    "speed": [*SWEEPS, speed.designs, speed.overhead, peers.maximum, peers.ahmad],
+    "speed": [*SWEEPS, speed.designs, speed.sets, speed.overhead, peers.maximum, peers.ahmad],
     "data": [speed.layouts, speed.appending, tables.conversion],
     "growth": [growth.tenfold],
-    "cluster": [cluster.scaling, cluster.limited, cluster.all_pairs],
+    "cluster": [cluster.scaling, cluster.limited, cluster.windows, cluster.all_pairs],
 }
 SINGLE = {benchmark.__name__: [benchmark] for suite in SUITES.values() for benchmark in suite}
 

@@ -166,6 +166,22 @@ def _plain_ahmad(x: np.ndarray, y: np.ndarray) -> float:
     return (own(x) + own(y) - 2 * cross) / (2 * cross * (1 / len(x) + 1 / len(y)))
 
 
+def sets(folder: Path) -> Iterator[Row]:
+    """The loop gets the data in memory, and is timed on every tenth set."""
+    path, rng = store(folder, 200, 20_000), np.random.default_rng(0)
+    listed = {f"{at:04}": rng.permutation(20_000)[:100] for at in range(5000)}
+    values, groups, some = zarr.open_array(path)[:], np.arange(200) % 2, list(listed)[::10]
+    (ours, loop), (scan, singles) = race(
+        lambda: hd.scan(hd.homogeneity_test, path, groups, sets=listed),
+        lambda: [hd.homogeneity_test(values[:, listed[name]], groups).estimate for name in some],
+        rounds=2,
+    )
+    agree(scan.to_frame().set_index("set")["estimate"][some], singles)
+    yield faster(
+        "5,000 sets of 100, 200 × 20,000", "a loop over `homogeneity_test`", ours, 10 * loop, 5
+    )
+
+
 def overhead(folder: Path) -> Iterator[Row]:
     x, groups = noise(60, 2000, "float64"), np.arange(60) // 30
     (ours, plain), (result, expected) = race(

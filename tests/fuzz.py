@@ -83,6 +83,15 @@ response = "age"
 slice_size = 4
 trend = 1
 n_resamples = 9
+[[tests]]
+test = "homogeneity"
+groups = "arm"
+where = {"age <" = 50}
+features = ["g0", "g1", "g7"]
+ignore_absent = true
+windows = [2, 1]
+min_size = 1
+n_resamples = 9
 """
 
 
@@ -138,6 +147,21 @@ def sheets(folder):
         hd.open_data(rng.choice([FRAME, FRAME.T, X]), samples=folder / "s").where(
             "age > 0", arm="a"
         )
+
+    return attempt
+
+
+def sets(folder):
+    texts = {
+        "s.gmt": "one\tabout\tg0\tg1\tg9\ntwo\t\tg2\tg3\tg1\n",
+        "s.csv": "set,gene\none,g0\none,g1\ntwo,g2\ntwo,g9\ntwo,g1\n",
+        "s.txt": "g0\tone\ng1\tone\ng2\ttwo\ng3\ttwo\n",
+    }
+
+    def attempt(rng):
+        name, text = rng.choice(list(texts.items()))
+        (file := folder / rng.choice([name, name, "s"])).write_bytes(damaged(text.encode(), rng))
+        repr(hd.scan("homogeneity", FRAME, SHEET["arm"], sets=file, min_size=1, n_resamples=9))
 
     return attempt
 
@@ -233,7 +257,7 @@ def metadata(folder):
     return attempt
 
 
-TARGETS = {target.__name__: target for target in (tables, sheets, analyses, chunks, metadata)}
+TARGETS = {target.__name__: target for target in (tables, sheets, sets, analyses, chunks, metadata)}
 
 
 def escapes(attempt, seeds):

@@ -11,14 +11,12 @@ import pandas as pd
 from hdcov_dask.catalogue import HYPOTHESES
 from hdcov_dask.display import Facts, Table, View
 from hdcov_dask.errors import count
-from hdcov_dask.result import wording
 from hdcov_dask.result.drawing import (
     BLUE,
     GREY,
     LITERAL,
     VERMILION,
     label_axes,
-    legend_above,
     short,
 )
 from hdcov_dask.result.outcome import Outcome, plain
@@ -81,12 +79,14 @@ class Scan(Outcome):
         ends = zip(top["effect_low"].values, top["effect_high"].values, strict=True)
         columns = {
             self.noun: top["set"].values.tolist(),
-            "features": top["n_features"].values.tolist(),
-            "effect": _rounded(top["effect"]),
+            "qvalue": _rounded(top["qvalue"], 2),
+            "pvalue": _rounded(top["pvalue"], 2),
+            "z": _rounded(top["z"], 3),
+            "effect": _rounded(top["effect"], 2),
             "95% interval": [
-                wording.interval_text(one if np.isfinite(one[0]) else None) for one in ends
+                f"{low:.2f} to {high:.2f}" if np.isfinite(low) else "-" for low, high in ends
             ],
-            **{name: _rounded(top[name]) for name in ("z", "pvalue", "qvalue")},
+            "features": top["n_features"].values.tolist(),
         }
         title = f"Leading {self.noun}s" + f" ({rows} of {total:,})" * (total > rows)
         whole = super().view(rows)
@@ -102,8 +102,8 @@ class Scan(Outcome):
         return [_effects] if np.isfinite(self.details["effect"].values).any() else [_along_features]
 
 
-def _rounded(values: Any) -> list[float]:
-    return [float(f"{one:.3g}") for one in values.values]
+def _rounded(values: Any, digits: int) -> list[float]:
+    return [float(f"{one:.{digits}g}") for one in values.values]
 
 
 def _effects(scan: Scan, ax: Any) -> None:
@@ -149,10 +149,9 @@ def _along_features(scan: Scan, ax: Any) -> None:
     for at, colour in ((~odd & ~found, BLUE), (odd & ~found, GREY)):
         ax.plot(x[at], height[at], "o", color=colour, **marks)
     marks["ms"] += 1.5
-    ax.plot(x[found], height[found], "^", color=VERMILION, label=f"q ≤ {alpha:g}", **marks)
+    ax.plot(x[found], height[found], "^", color=VERMILION, **marks)
     ax.set_ylim(0, max(np.nanmax(height), 2) * 1.04)
-    legend_above(ax)
-    label_axes(ax, f"Evidence in each {scan.noun}", name, "−log₁₀ p")
+    label_axes(ax, f"Evidence in each {scan.noun} (triangles: q ≤ {alpha:g})", name, "−log₁₀ p")
 
 
 def _on_genome(details: Any, ax: Any) -> tuple[np.ndarray, np.ndarray, str]:

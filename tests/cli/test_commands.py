@@ -1,7 +1,9 @@
+import io
 import json
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -95,7 +97,8 @@ def test_a_design_and_a_condition(tmp_path):
 
 
 def test_clusters(client):
-    line = "homogeneity s.zarr --groups group --json"
+    # Without --quiet, a slow machine would add progress lines.
+    line = "homogeneity s.zarr --groups group --json --quiet"
     expected = json.loads(hdcov(line).stdout)
     for option in ("--workers 1", f"--scheduler {client.scheduler.address}"):
         done = subprocess.run(
@@ -182,3 +185,44 @@ def test_help_has_examples_and_imports_nothing_heavy():
         "import sys, hdcov_dask.cli; print({'numpy', 'dask', 'pandas', 'rich'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_scan_goes_to_a_table_a_csv_and_a_report():
+    members = "\t".join(f"g{j}" for j in range(12))
+    Path("s.gmt").write_text(f"=1+1\t\t{members}\nplain\t\tg20\t{members}\n")
+    line = "homogeneity s.zarr --groups group --covariates age --n-resamples 99"
+    found = hdcov(f"{line} --sets s.gmt --csv t.csv --report r.html")
+    expected = hd.scan(
+        "homogeneity", "s.zarr", "group", covariates="age", n_resamples=99, sets="s.gmt"
+    )
+    assert found.stdout == f"{expected}\n" and "=1+1" in Path("r.html").read_text("utf-8")
+    pd.testing.assert_frame_equal(
+        pd.read_csv("t.csv"), expected.to_frame().replace("=1+1", "'=1+1")
+    )
+    assert "Feature sets" in hdcov(f"{line} --windows 10,5 --plan").stdout
+    for flags, message in {
+        "--sets s.gmt --csv s.gmt": "overwrite the input",
+        "--windows 10 --csv r.html --report r.html": "overwrite",
+        "--csv t.csv": "belongs to a scan",
+        "--min-size 3": "belongs to a scan",
+        "--sets none.gmt": "no file of sets",
+    }.items():
+        refused = hdcov(f"{line} {flags}")
+        assert (refused.exit_code, message in refused.stderr) == (2, True), flags
+
+
+def test_the_drivers_command():
+    found = hdcov("drivers s.zarr --groups group --top all --csv -").stdout
+    expected = hd.drivers("s.zarr", "group", top=None).to_frame()
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(found)), expected)
+
+
+def test_lists_of_samples_and_of_features():
+    first, second, third = DATA.samples.index[:3]
+    Path("ids").write_text(f"{third}\n")
+    Path("genes").write_text("g1\nabsent\ng2\n")
+    line = f"sphericity s.zarr --exclude {first},{second} --exclude @ids --features @genes --json"
+    assert "--ignore-absent" in hdcov(line).stderr
+    found = json.loads(hdcov(f"{line} --ignore-absent").stdout)
+    assert (found["n_samples"], found["n_features"]) == (27, 2)
+    assert "lack 1 of 3 features asked for: 'absent'" in " ".join(found["notes"])

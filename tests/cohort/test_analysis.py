@@ -240,3 +240,47 @@ def test_a_withdrawn_id_does_not_reach_the_ledger(analysis, tmp_path):
     for steps in ("", '[prepare]\nexclude = ["s07"]\n'):
         hd.run_analysis(analysis(steps + HOMOGENEITY))
     assert "s07" not in (tmp_path / "a.hdcov/ledger/000002.json").read_text()
+
+
+def test_a_scan_is_run_again_only_for_new_data_or_new_sets(analysis, tmp_path):
+    def write_sets(stop):
+        (tmp_path / "s.csv").write_text("".join(f"{j // 15}x,{j}\n" for j in range(stop)))
+
+    file = analysis(f'[looks]\nplanned_looks = 2\n{HOMOGENEITY}sets = "s.csv"\nn_resamples = 99')
+    for change, look in [
+        (lambda: write_sets(30), 1),
+        (lambda: write_sets(45), 1),
+        (lambda: grow(tmp_path, 40), 2),
+    ]:
+        change()
+        assert hd.run_analysis(file).new == ["homogeneity scan"]
+        again = hd.run_analysis(file)
+        options = {"sets": tmp_path / "s.csv", "n_resamples": 99, "alpha": 0.025}
+        fresh = hd.scan(hd.homogeneity_test, tmp_path / "cohort.zarr", "group", **options)
+        assert (again.new, again.entries[0]["look"]) == ([], look)
+        assert again.results["homogeneity scan"].to_dict() == fresh.to_dict()
+    assert again.history["pvalue"].iloc[-1] == fresh.pvalue
+    assert again.entries[0]["decision"] == "reject"
+
+
+def test_a_test_has_its_own_samples_and_features(analysis, tmp_path):
+    own = 'name = "young"\nwhere = {"age <" = 9}\nfeatures = [3, 4, 9]\n'
+    file = analysis(f"{HOMOGENEITY}{HOMOGENEITY}{own}")
+    found = hd.run_analysis(file).results
+    data = hd.open_data(tmp_path / "cohort.zarr")
+    young = hd.homogeneity_test(data.where("age < 9").select(features=[3, 4, 9]), "group")
+    assert (found["young"].to_dict(), found["homogeneity"].n_features) == (young.to_dict(), 60)
+    hd.append(tmp_path / "cohort.zarr", COHORT.select(samples=slice(24, 40)).where("age >= 9"))
+    assert hd.run_analysis(file).new == ["homogeneity"]
+
+
+def test_an_id_can_be_excluded_before_it_arrives(analysis, tmp_path):
+    late = COHORT.samples.index[30]
+    file = analysis(f'[prepare]\nexclude = ["{late}"]\n{HOMOGENEITY}')
+    assert late in hd.run_analysis(file).notes[0]
+    assert f"'{late}'" not in (tmp_path / "a.hdcov/ledger/000001.json").read_text()
+    grow(tmp_path, 40)
+    run = hd.run_analysis(file)
+    assert (run.results["homogeneity"].n_samples, run.notes) == (39, [])
+    with pytest.raises(hd.DataError, match="Did you mean"):
+        hd.run_analysis(analysis(f'[prepare]\nexclude = [" {late}"]\n{HOMOGENEITY}'))

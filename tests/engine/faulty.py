@@ -22,6 +22,9 @@ CALLS = {
     "gram": lambda x, **o: hd.homogeneity_test(x, GROUPS, memory="40kB", **o),
     "pairs": lambda x, **o: hd.bandedness_test(x, 1, method="xiao-wu", memory="500kB", **o),
     "lags": lambda x, **o: hd.superdiagonal_test(x, GROUPS, max_lag=39, memory="700kB", **o),
+    "scan": lambda x, **o: hd.scan(
+        "homogeneity", x, GROUPS, windows=20, n_resamples=99, memory="1.2MB", **o
+    ),
 }
 
 

@@ -24,6 +24,15 @@ CALLS = {
     "pairs": lambda x, **o: hd.bandedness_test(
         x.select(features=slice(0, min(300, x.shape[1]))), 2, **o
     ),
+    "scan": lambda x, **o: hd.scan(
+        "homogeneity",
+        x.select(samples=slice(40)),
+        np.arange(40) % 2,
+        windows=(900, 500),
+        n_resamples=99,
+        **o,
+    ),
+    "drivers": lambda x, **o: hd.drivers(x, np.arange(150) % 2, top=None, n_resamples=1, **o),
     "linear": lambda x, **o: hd.bandedness_test(x, 0, orders=(1, 2), **o),
     "maximum": lambda x, **o: hd.bandedness_test(
         x.select(features=slice(0, 600)), 2, method="xiao-wu", **o
@@ -83,6 +92,8 @@ def test_a_small_budget_is_refused_with_the_least_that_works(rng, name):
         hd.gram,
         partial(hd.superdiagonal_test, groups=np.arange(100) % 2, max_lag=9),
         partial(hd.bandedness_test, bandwidth=0, orders=(1, 2)),
+        partial(hd.scan, hd.homogeneity_test, groups=np.arange(100) % 2, windows=1000),
+        partial(hd.drivers, groups=np.arange(100) % 2),
     ],
 )
 def test_a_plan_reads_nothing_at_ten_million_features(test):

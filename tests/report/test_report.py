@@ -6,6 +6,7 @@ import shutil
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -29,6 +30,7 @@ CALLS = {
     "maximum": lambda: hd.bandedness_test(DATA, 1, method="xiao-wu"),
     "paths": lambda: hd.estimate_bandwidth(DATA, orders=(1, 2), max_bandwidth=1),
     "risk": lambda: hd.estimate_bandwidth(DATA, method="bickel-levina", max_bandwidth=5),
+    "windows": lambda: hd.scan("constancy", DATA, LABELS[1], windows=25, n_resamples=19),
     "sphericity": lambda: hd.sphericity_test(DATA),
 }
 
@@ -66,6 +68,52 @@ def test_labels_stay_text_in_plots_and_views(tmp_path):
     assert LABELS[1] in image.get_title("left")
 
 
+@pytest.mark.filterwarnings("ignore:Glyph")
+def test_one_page_holds_a_test_a_scan_and_the_drivers(tmp_path):
+    x = DATA.to_numpy()
+    x[7] *= 30
+    frame = pd.DataFrame(x, [f"s{at}" for at in range(40)], [*LABELS, *map(str, range(46))])
+    data = hd.open_data(frame).with_labels(arm=np.repeat(LABELS[:2], 20), age=np.arange(40.0))
+    given = {"groups": "arm", "covariates": "age", "n_resamples": 99, "rng": 7}
+    sets = {label: frame.columns[at::4] for at, label in enumerate(LABELS)}
+    results = [
+        hd.homogeneity_test(data, **given),
+        hd.scan(hd.homogeneity_test, data, sets=sets, **given),
+    ]
+    hd.write_report([*results, hd.drivers(data, **given)], tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert "<b " not in page and "<script" not in page
+    figures = [
+        " ".join(ElementTree.fromstring(base64.b64decode(one)).itertext())
+        for one in re.findall('base64,([^"]+)', page)
+    ]
+    titles = ["its null", "by group", "by age", "Leading sets", "Correlations of the 30"]
+    assert len(figures) == 5 and all(map(str.__contains__, figures, titles))
+    assert "s7" in figures[1] and LABELS[1] in figures[3]
+    for words in (
+        "Ahmad (2018)",
+        "adjusted for age",
+        "99 permutations",
+        "seed 7",
+        "each of 4 feature sets",
+        "Kybernetika",
+        "Benjamini and Hochberg (1995). Controlling",
+    ):
+        assert words in page
+
+
+def test_several_methods_show_the_leading_pairs():
+    table = hd.homogeneity_test(DATA, "arm", method=["ahmad", "cai-liu-xia"], n_resamples=9, **TWO)
+    assert "Leading pairs of features" in repr(table)
+
+
+def test_the_last_lag_tested_is_not_called_the_end():
+    data = hd.simulate.groups([20, 20], 50, rho=[0, 0.9])
+    assert (
+        "only the last one tested" in hd.superdiagonal_test(data, "group", max_lag=1).conclusion()
+    )
+
+
 def test_not_rejecting_is_not_called_equality():
     result = dataclasses.replace(CALLS["pair"](), pvalue=0.4)
     assert "no evidence" in repr(result)
@@ -79,6 +127,9 @@ def test_the_report_in_a_browser(tmp_path):
     hd.convert(DATA, tmp_path / "s.zarr")
     tests = f'{{test = "homogeneity", groups = "arm", name = "{LABELS[0]}"}}, '
     tests += f'{{test = "constancy", response = "{LABELS[2]}"}}'
+    tests += ', {test = "homogeneity", groups = "arm", sets = "sets.gmt"}'
+    members = "\t".join(map(str, range(20)))
+    (tmp_path / "sets.gmt").write_text(f"{LABELS[2] * 5}\t\t{members}\n")
     (tmp_path / "a.toml").write_text(f'data.path = "s.zarr"\ntests = [{tests}]')
     hd.write_report(hd.run_analysis(tmp_path / "a.toml"), tmp_path / "r.html")
     url, requests, complaints = (tmp_path / "r.html").as_uri(), [], []
@@ -92,7 +143,7 @@ def test_the_report_in_a_browser(tmp_path):
             page.on(event, lambda complaint: complaints.append(complaint))
         page.goto(url)
         assert (
-            page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
+            page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 7
         )
         assert page.locator("#live, script").count() == 0
         assert all(label in page.inner_text("body") for label in LABELS)
