@@ -17,7 +17,7 @@ SUITES = {
     "speed": [*SWEEPS, speed.designs, speed.sets, speed.overhead, peers.maximum, peers.ahmad],
     "data": [speed.layouts, speed.appending, tables.conversion],
     "growth": [growth.tenfold],
-    "cluster": [cluster.scaling, cluster.limited, cluster.windows, cluster.all_pairs],
+    "cluster": [cluster.scaling, cluster.limited, cluster.windows, cluster.bed, cluster.all_pairs],
 }
 SINGLE = {benchmark.__name__: [benchmark] for suite in SUITES.values() for benchmark in suite}
 

@@ -12,7 +12,7 @@ import numpy as np
 import hdcov_dask as hd
 from hdcov_dask.engine.cluster import connect
 
-from .harness import Row, faster, peak_megabytes, race, slower, store, timed
+from .harness import Row, bed_file, faster, peak_megabytes, race, slower, store, timed
 
 
 def scaling(folder: Path) -> Iterator[Row]:
@@ -99,3 +99,10 @@ def windows(folder: Path) -> Iterator[Row]:
         f"Windows of 500, {work}", hd.scan, hd.homogeneity_test, data, groups, windows=500
     )
     yield from _limited(f"Drivers, {work}", hd.drivers, data, groups)
+
+
+def bed(folder: Path) -> Iterator[Row]:
+    path, groups = bed_file(folder, 2000, 1_000_000), np.arange(2000) % 2
+    yield from _limited(
+        "Homogeneity, a .bed of 2,000 × 1,000,000", hd.homogeneity_test, path, groups
+    )

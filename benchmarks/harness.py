@@ -103,6 +103,21 @@ def store(
     return path
 
 
+def bed_file(folder: Path, n: int, p: int) -> Path:
+    """PLINK's three files with random calls, none missing, kept between runs. 4 must divide n."""
+    path, rng = folder / f"{n}x{p}.bed", np.random.default_rng(0)
+    if not path.exists():
+        complete = [byte for byte in range(256) if all(byte >> at & 3 != 1 for at in (0, 2, 4, 6))]
+        path.with_suffix(".fam").write_text("".join(f"f s{at} 0 0 0 -9\n" for at in range(n)))
+        path.with_suffix(".bim").write_text("".join(f"1 v{at} 0 {at + 1} A G\n" for at in range(p)))
+        with path.with_suffix(".partial").open("wb") as file:
+            file.write(b"\x6c\x1b\x01")
+            for part in spans(p * n // 4, 2**24):
+                file.write(rng.choice(np.array(complete, np.uint8), part.stop - part.start).data)
+        path.with_suffix(".partial").rename(path)
+    return path
+
+
 def agree(first: Any, second: Any, tolerance: float = 1e-9) -> None:
     np.testing.assert_allclose(first, second, rtol=0, atol=tolerance * np.abs(second).max())
 

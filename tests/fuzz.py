@@ -24,6 +24,9 @@ import zarr
 
 import hdcov_dask as hd
 from hdcov_dask.storage import archive
+from tests.formats import test_fields
+from tests.formats.invented import write
+from tests.formats.test_labs import LONG
 
 X = np.random.default_rng(0).lognormal(size=(10, 5)).round(2)
 FRAME = pd.DataFrame(X, pd.Index([f"s{i}" for i in range(10)], name="id")).add_prefix("g")
@@ -166,6 +169,35 @@ def sets(folder):
     return attempt
 
 
+def fields(folder):
+    """Each of these formats' files, one at a time."""
+    made = [
+        test_fields.write_bed(folder),
+        test_fields.write_vcf(folder / "c.vcf"),
+        test_fields.write_vcf(folder / "c.vcf.gz"),
+        test_fields.write_traw(folder / "c.traw"),
+        test_fields.write_market(folder, "m_"),
+        test_fields.write_cell_ranger(folder),
+        test_fields.write_loom(folder / "c.loom"),
+        write(folder / "c.gct", test_fields.gct("1.3")),
+        write(folder / "series", test_fields.SERIES),
+        write(folder / "long", [list(LONG), *LONG.values.tolist()], ","),
+    ]
+    beside = {"c.bed": ["c.bim", "c.fam"], "m_matrix.mtx": ["m_features.tsv", "m_barcodes.tsv.gz"]}
+
+    def attempt(rng):
+        path = rng.choice(made)
+        file = folder / rng.choice([path.name, *beside.get(path.name, ())])
+        whole = file.read_bytes()
+        try:
+            file.write_bytes(damaged(whole, rng))
+            hd.open_data(path).to_numpy()
+        finally:
+            file.write_bytes(whole)
+
+    return attempt
+
+
 def analyses(folder):
     FRAME.to_csv(folder / "t.csv"), SHEET.to_csv(folder / "sheet.csv")
     numbers = itertools.count()
@@ -257,7 +289,9 @@ def metadata(folder):
     return attempt
 
 
-TARGETS = {target.__name__: target for target in (tables, sheets, sets, analyses, chunks, metadata)}
+TARGETS = {
+    target.__name__: target for target in (tables, sheets, sets, fields, analyses, chunks, metadata)
+}
 
 
 def escapes(attempt, seeds):

@@ -2,7 +2,15 @@ import pytest
 
 from tests import fuzz
 
-SEEDS = {"tables": 200, "sheets": 100, "sets": 60, "analyses": 30, "chunks": 200, "metadata": 60}
+SEEDS = {
+    "tables": 200,
+    "sheets": 100,
+    "sets": 60,
+    "fields": 120,
+    "analyses": 30,
+    "chunks": 200,
+    "metadata": 60,
+}
 
 
 @pytest.mark.parametrize("name", fuzz.TARGETS)

@@ -79,6 +79,8 @@ def _register(hypothesis: Hypothesis) -> None:
         inputs = filter(None, (source, reading.samples, given.get("sets"), *preparing.files))
         _check_outputs(running, table, list(map(at, inputs)), at)
         data = preparing.open(source, reading, *hypothesis.columns(arguments))
+        # A format may have files beside the one that was named.
+        _check_outputs(running, table, list(data.files), at)
         with connect(running.scheduler, running.workers, running.worker_memory) as client:
             if running.plan:
                 outcome = plan(test, data, client=client, **arguments)

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from hdcov_dask.catalogue import words
 from hdcov_dask.errors import DataError
 from hdcov_dask.progress import WHEN_SLOW
 
@@ -58,10 +59,27 @@ class Reading(Storage):
     decimal: Annotated[str | None, text("The decimal mark, . or ,", metavar="MARK")] = None
     variable: Annotated[str | None, text("The array, layer or worksheet.", metavar="NAME")] = None
     sample_dim: Annotated[str | None, text("The dimension of the samples.", metavar="NAME")] = None
+    feature_column: Annotated[
+        str | None, text("A long table's column of features.", metavar="COLUMN")
+    ] = None
+    value_column: Annotated[
+        str | None, text("A long table's column of values.", metavar="COLUMN")
+    ] = None
+    na_values: Annotated[
+        list[str] | None,
+        text("What stands for missing, with commas; '' for nothing.", metavar="CODES"),
+    ] = None
+    keep_all: Annotated[
+        bool, flag("--keep-all", "Keep rows that look like counters or totals.")
+    ] = False
 
     def keywords(self, *labels: str) -> dict[str, Any]:
         names = ("samples", "id_column", "transpose", "header", "decimal", "variable", "sample_dim")
-        found = {name: getattr(self, name) for name in names}
+        found = {
+            name: getattr(self, name)
+            for name in (*names, "feature_column", "value_column", "keep_all")
+        }
+        found["na_values"] = None if self.na_values is None else words(self.na_values)
         return found | {"labels": [*(self.label or ()), *labels], "storage_options": self.options}
 
 
@@ -86,6 +104,10 @@ class Preparing:
         str | None, text("Keep positions START:STOP, or names FIRST..LAST.", metavar="RANGE")
     ] = None
     log: Annotated[bool, flag("--log", "Take natural logarithms.")] = False
+    log1p: Annotated[bool, flag("--log1p", "Take logarithms of one more than each value.")] = False
+    per_million: Annotated[
+        bool, flag("--per-million", "Scale each sample to a total of a million.")
+    ] = False
     standardize: Annotated[bool, flag("--standardize", "Give each feature variance 1.")] = False
 
     @property
@@ -111,7 +133,7 @@ class Preparing:
             for name in ([given] if given in data.samples.index else _names(given, reading))
         ]
         steps = self.feature_range, self.log, self.standardize, self.ignore_absent
-        return prepared(data, conditions, ids, names, *steps)
+        return prepared(data, conditions, ids, names, *steps, self.log1p, self.per_million)
 
 
 def _names(given: str, storage: Storage) -> list[str]:
@@ -120,7 +142,7 @@ def _names(given: str, storage: Storage) -> list[str]:
     from hdcov_dask.storage.location import Location
 
     if not given.startswith("@"):
-        return [name.strip() for name in given.split(",")]
+        return [name.strip() for name in given.split(",") if name.strip()] or [given]
     location = Location.of(given[1:], storage.options)
     with location.explaining(), seekable(location) as file:
         names = [line.strip() for _, line in read_lines(file, location, []) if line.strip()]

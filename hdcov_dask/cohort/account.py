@@ -5,40 +5,33 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any
 
-from hdcov_dask.cohort.ledger import Ledger, Record
+from hdcov_dask.cohort.ledger import Ledger, Record, question_of
 from hdcov_dask.cohort.specification import Test
-from hdcov_dask.data.labels import fold
 
 
 class Account:
     """A test answers for its own looks, and for those of any test that it has replaced.
 
     It has replaced one that is no longer ``listed`` in the file, if they ask the same question or
-    come from one entry.
+    come from one entry. A name that has passed to another question is no longer listed.
     """
 
-    def __init__(self, ledger: Ledger, test: Test, listed: Collection[str]) -> None:
+    def __init__(self, ledger: Ledger, test: Test, listed: Collection[Test]) -> None:
         self.test = test
         entries = ledger.entries()
         others = [e for e in entries if e["test"] != test.name and self._inherits(e, listed)]
         # A test's own looks come first, and so decide the threshold of a key.
         self.entries = [entry for entry in entries if entry["test"] == test.name] + others
 
-    def _inherits(self, entry: Record, listed: Collection[str]) -> bool:
+    def _inherits(self, entry: Record, listed: Collection[Test]) -> bool:
         test, arguments = self.test, entry["arguments"]
         same_method = arguments.get("method") == test.arguments.get("method")
         same_entry = entry["test"] in (test.stem, f"{test.stem} ({arguments.get('method')})")
-        if entry["test"] in listed:
+        if holder := next((one for one in listed if one.name == entry["test"]), None):
             # A name passes from one method to another when the entry's list changes.
-            return same_entry and same_method
-        mine = test.arguments | {"test": test.hypothesis.name}
-        return same_entry or self._question(arguments) == self._question(mine)
-
-    def _question(self, arguments: dict[str, Any]) -> list[Any]:
-        return [
-            fold(arguments.get(key))
-            for key in ("test", "groups", "response", "compare", "bandwidth")
-        ]
+            is_moved = _asks(test, arguments) and not _asks(holder, arguments)
+            return (same_entry and same_method) or is_moved
+        return same_entry or _asks(test, arguments)
 
     @property
     def spent(self) -> float:
@@ -54,3 +47,10 @@ class Account:
 
     def look_at(self, key: str) -> Record | None:
         return next((entry for entry in self.entries if entry["key"] == key), None)
+
+
+def _asks(test: Test, arguments: dict[str, Any]) -> bool:
+    """Without ``compare``, it may be about the same groups."""
+    mine = test.arguments | {"test": test.hypothesis.name}
+    (own, ours), (other, theirs) = question_of(mine), question_of(arguments)
+    return own == other and (ours == theirs or not ours or not theirs)

@@ -29,7 +29,7 @@ from hdcov_dask.errors import ClusterError, DataError, listing
 from hdcov_dask.result import Outcome, Result, Scan, from_dict, plain
 from hdcov_dask.storage.locks import locked
 from hdcov_dask.summaries.gram import Gram, TooFewDigits
-from hdcov_dask.summaries.saved import ids_in
+from hdcov_dask.summaries.saved import discard_if_damaged, ids_in
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,7 +147,7 @@ class _Work:
         self.fresh: dict[str, Outcome] = {}
 
     def _look(self, test: Test) -> _Look:
-        account = Account(self.ledger, test, [one.name for one in self.analysis.tests])
+        account = Account(self.ledger, test, self.analysis.tests)
         (key, n), spent = self.cohort.key(test), account.spent
         if earlier := account.look_at(key):
             number, threshold = earlier["look"], earlier["threshold"]
@@ -281,6 +281,7 @@ class _Work:
         folder = self.analysis.folder
         with folder.explaining("write"):
             remove_checkpoints(folder / "checkpoints", self.cohort.checkpoints if failed else ())
+        discard_if_damaged(folder / "state")
         if gone := set(ids_in(folder / "state")).difference(self.cohort.data.samples.index):
             erase_from_state(folder / "state", gone)
 

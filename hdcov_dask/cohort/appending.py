@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from hdcov_dask.data import labels
+from hdcov_dask.data.depths import PER_MILLION
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.reader import BadValue
+from hdcov_dask.data.reader import LOG1P, BadValue
 from hdcov_dask.data.source import spans
 from hdcov_dask.errors import DataError, count, listing, shorten
 from hdcov_dask.formats import columns as codec
 from hdcov_dask.formats.opening import open_data, open_source, reading_of
 from hdcov_dask.formats.store import growing, layout
+from hdcov_dask.formats.store.replacing import recover
 from hdcov_dask.jobs.execute import fingerprints
 from hdcov_dask.jobs.job import Resources
 from hdcov_dask.progress import Progress
@@ -70,17 +72,26 @@ def append(
     """
     target = Location.of(store, storage_options)
     with target.explaining():
+        recover(target.real())
         columns = growing.manifest_at(target)["columns"]
     spelt = tuple(column["name"] for column in columns if column["kind"] == "text")
     batch = open_source(
         source, replace(reading_of(**reading), as_text=spelt), samples, storage_options
     )
-    batch = batch.noting(*batch.source.survey().notes)
-    with target.explaining("append to"), locked(target / layout.LOCK, str(target)) as check:
+    batch = batch.noting(*batch.survey().notes)
+    with (
+        target.explaining("append to"),
+        locked(target / layout.LOCK, str(target), make_parents=False) as check,
+    ):
         manifest, cohort = growing.manifest_at(target), open_data(target)
         # A lost chunk would be rewritten as fill along with the new rows.
         cohort.source.survey()
         batch = _in_store_order(batch, cohort, manifest)
+        if refusals := [
+            doubt for doubt in batch.open_doubts() if doubt.refuses and not cohort.doubts
+        ]:
+            raise DataError(refusals[0].message)
+        batch = batch.with_totals()
         new = _new_samples(batch, cohort, manifest)
         added = batch.take_samples(new)
         for rows, columns in _blocks(added) if batch.dtype != cohort.dtype or batch.logged else ():
@@ -119,9 +130,15 @@ def _read(data: Data, rows: slice, columns: slice) -> np.ndarray:
 
 
 def _in_store_order(batch: Data, cohort: Data, manifest: dict[str, Any]) -> Data:
-    logs = (*batch.earlier, *batch.preparation).count("log")
-    if batch.standardized or logs != cohort.earlier.count("log"):
-        raise DataError("The batch must be on the store's scale: not standardised, logged alike.")
+    given, stored = (
+        [step for step in steps if step in ("log", LOG1P, PER_MILLION)]
+        for steps in ((*batch.earlier, *batch.preparation), cohort.earlier)
+    )
+    if batch.standardized or given != stored:
+        raise DataError(
+            "The batch must be on the store's scale: not standardised, logged alike. The store's "
+            f"steps are: {', '.join(stored) or 'none'}."
+        )
     for column in manifest["columns"]:
         batch = batch.as_label(column["name"])
     if batch.names.are_positions or cohort.names.are_positions:
@@ -157,7 +174,7 @@ def _new_samples(batch: Data, cohort: Data, manifest: dict[str, Any]) -> np.ndar
     if not manifest["has_ids"]:
         # Without ids, only its values can show that a batch came before.
         resources = Resources.of(progress=False)
-        seen = np.isin(fingerprints(batch, resources), fingerprints(cohort, resources))
+        seen = np.isin(fingerprints(batch, resources, logged=True), fingerprints(cohort, resources))
         return np.arange(0 if seen.all() else batch.shape[0])
     labels.check_unique(batch.samples.index, batch.origin)
     positions = cohort.samples.index.get_indexer(batch.samples.index)

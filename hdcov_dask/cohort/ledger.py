@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from hdcov_dask.cohort.specification import read_analysis
+from hdcov_dask.data.labels import fold
 from hdcov_dask.errors import DataError, check_version
 from hdcov_dask.storage.location import Location
 from hdcov_dask.storage.schema import fits
@@ -48,6 +49,21 @@ _LOOK = {
 }
 
 
+def question_of(arguments: Mapping[str, Any]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """What a test asks, and of which groups, however that is spelt."""
+
+    def folded(value: Any) -> tuple[str, ...]:
+        return tuple(sorted(map(fold, value if isinstance(value, list) else [value])))
+
+    asked = (folded(arguments.get(key)) for key in ("test", "groups", "response", "bandwidth"))
+    return tuple(map(str, asked)), folded(arguments.get("compare", []))
+
+
+def _run_in(file: Location) -> int:
+    found = re.fullmatch(rb'{"run": (\d{1,9})}', file.read() or b"")
+    return int(found[1]) if found else 0
+
+
 class Ledger:
     def __init__(self, folder: Location) -> None:
         self.folder, self.delivered = folder / "ledger", folder / "ledger" / "delivered.json"
@@ -55,9 +71,10 @@ class Ledger:
             names = sorted(name for name in self.folder.files() if re.fullmatch(r"\d+\.json", name))
             self.records = [self._read(name, number) for number, name in enumerate(names, 1)]
             # If this file is damaged, alarms are raised again rather than lost.
-            found = re.fullmatch(rb'{"run": (\d{1,9})}', self.delivered.read() or b"")
-        self.last_delivered = int(found[1]) if found else 0
-        if self.last_delivered > len(names):
+            self.last_delivered, latest = map(
+                _run_in, (self.delivered, self.folder / "latest.json")
+            )
+        if max(self.last_delivered, latest) > len(names):
             raise DataError(
                 f"The ledger {self.folder} has lost the record of run {len(names) + 1}."
             )
@@ -83,6 +100,9 @@ class Ledger:
         record = {"format_version": FORMAT_VERSION, "run": len(self.records) + 1} | record
         self.write(record, exclusive=True)
         self.records.append(record)
+        # The loss of the newest record would leave no gap in the numbers.
+        with self.folder.explaining("write"):
+            (self.folder / "latest.json").write(json.dumps({"run": record["run"]}).encode())
         return record
 
     def write(self, record: Record, *, exclusive: bool) -> None:
@@ -96,13 +116,14 @@ class Ledger:
 
     def alarms(self) -> list[Record]:
         """The looks that rejected, and for which no alarm has been delivered."""
-        first: dict[tuple[str, int], Record | None] = {}
+        first: dict[tuple[Any, ...], Record | None] = {}
         for record in self.records:
             # The release that wrote no contexts raised an alarm at once or never.
             is_due = "contexts" in record and record["run"] > self.last_delivered
             for entry in record["tests"]:
                 if entry.get("decision") == "reject":
-                    first.setdefault((entry["test"], entry["look"]), entry if is_due else None)
+                    look = entry["test"], entry["look"], question_of(entry["arguments"])
+                    first.setdefault(look, entry if is_due else None)
         return [entry for entry in first.values() if entry]
 
     def mark_delivered(self, run: int) -> None:

@@ -16,13 +16,13 @@ from hdcov_dask._version import __version__
 from hdcov_dask.catalogue import GRAM, SCAN, Call
 from hdcov_dask.cohort.ledger import Ledger, Record
 from hdcov_dask.cohort.specification import Analysis, Test
-from hdcov_dask.data import design, labels
+from hdcov_dask.data import design, labels, missing
 from hdcov_dask.data.conditions import split_key
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.preparation import prepared
 from hdcov_dask.data.source import spans
 from hdcov_dask.engine.cluster import connect
-from hdcov_dask.errors import DataError, NewerFormat, shorten
+from hdcov_dask.errors import DataError, NewerFormat, listing, shorten
 from hdcov_dask.hypotheses.planning import job_of
 from hdcov_dask.jobs.execute import execute, fingerprints
 from hdcov_dask.jobs.job import Resources
@@ -212,7 +212,7 @@ def _labels_seen(test: Test, samples: pd.DataFrame) -> tuple[np.ndarray, list[An
         return np.arange(len(samples)), [], design.Design()
     tables = {role: design.per_sample(test.arguments[role], samples, role) for role in roles}
     options = test.arguments.get("compare"), test.arguments.get("drop_unlabelled", False)
-    found = design.resolve(tables, *options)
+    found = design.resolve(tables, *options, missing.is_declared(samples))
     # Who is with whom, whatever the groups are called.
     used = [] if found.groups is None else pd.factorize(found.groups.codes)[0].tolist()
     for role in (role for role in roles if role != "groups"):
@@ -238,10 +238,16 @@ def _open(analysis: Analysis) -> tuple[Data, list[str]]:
 
 
 def _refuse_misspelt(awaited: list[str], others: pd.Index) -> None:
-    """Someone who withdrew must not stay in because of a capital letter."""
-    known = {labels.fold(name): name for name in others} if awaited else {}
+    """Someone who withdrew must not stay in because of a capital letter, or a leading zero."""
+
+    def loosely(name: str) -> str:
+        return re.sub(r"(?<!\d)0+(?=\d)", "", labels.fold(name))
+
+    known = {loosely(name): name for name in others} if awaited else {}
     for name in awaited:
-        if close := known.get(labels.fold(name)):
+        if close := [
+            known[key] for one in (name, *name.split(",")) if (key := loosely(one)) in known
+        ]:
             raise DataError(
-                f"There is no sample {shorten(name)} to exclude. Did you mean {shorten(close)}?"
+                f"There is no sample {shorten(name)} to exclude. Did you mean {listing(close)}?"
             )

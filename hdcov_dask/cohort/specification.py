@@ -16,6 +16,7 @@ from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.preparation import storage_settings
 from hdcov_dask.errors import DataError, check_choice, listing, suggestion
 from hdcov_dask.formats.opening import open_data
+from hdcov_dask.formats.tables.lines import encoding_of
 from hdcov_dask.jobs.job import MISSING
 from hdcov_dask.limits import MAX_ANALYSIS
 from hdcov_dask.storage.location import Location
@@ -24,9 +25,11 @@ from hdcov_dask.storage.urls import is_chained
 _SECTIONS: dict[str, dict[str, Any]] = {
     "data": {
         **dict.fromkeys(("path", "samples", "variable", "id_column", "decimal", "endpoint"), str),
-        **dict.fromkeys(("transpose", "header", "anonymous"), bool),
+        **dict.fromkeys(("feature_column", "value_column"), str),
+        **dict.fromkeys(("transpose", "header", "anonymous", "keep_all"), bool),
         "sample_dim": str | int,
         "labels": list,
+        "na_values": list,
     },
     "prepare": {
         "where": dict,
@@ -35,6 +38,8 @@ _SECTIONS: dict[str, dict[str, Any]] = {
         "feature_range": str,
         "ignore_absent": bool,
         "log": bool,
+        "log1p": bool,
+        "per_million": bool,
         "standardize": bool,
         "missing": str,
     },
@@ -109,7 +114,7 @@ def read_analysis(file: Any, storage_options: Mapping[str, Any] | None = None) -
             raise DataError(
                 f"{location} is over the limit of {MAX_ANALYSIS:,} bytes for an analysis file."
             )
-        content = tomllib.loads(text.decode("utf-8-sig"))
+        content = tomllib.loads(text.decode(encoding_of(text)))
     _check_keys(content, [*_SECTIONS, "tests"], str(location))
     data, preparation, cluster, looks, output = (_section(content, name) for name in _SECTIONS)
     if "path" not in data:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -15,7 +16,8 @@ from hdcov_dask.engine.checkpoint import remove_checkpoints
 from hdcov_dask.errors import DataError, listing, shorten
 from hdcov_dask.formats.conversion import convert
 from hdcov_dask.formats.opening import open_data
-from hdcov_dask.formats.store.replacing import is_converted
+from hdcov_dask.formats.store.growing import manifest_at
+from hdcov_dask.formats.store.replacing import is_converted, recover
 from hdcov_dask.storage import archive
 from hdcov_dask.storage.location import Location
 from hdcov_dask.storage.locks import locked
@@ -57,6 +59,7 @@ def forget(
     analysis = read_analysis(place, storage_options) if place.name.endswith(".toml") else None
     place = analysis.folder if analysis else place
     with place.explaining("write"):
+        recover(place.real())
         if is_converted(place):
             return _erase_from_store(place, ids)
         output = next(filter(_is_output, (place, *[place.parent] * (place.name == "state"))), None)
@@ -97,11 +100,6 @@ def erase_from_state(folder: Location, ids: Collection[str]) -> None:
 def _erase_from_output(output: Location, ids: set[str], analysis: Analysis | None) -> None:
     ledger, saved = Ledger(output), _load(output / "state")
     named = {name for name in ids if any(_redacted(r, {name}) != r for r in ledger.records)}
-    if analysis and ids.difference(named, saved.ids if saved else ()):
-        # It may be in the data and in none of these files, which is no slip of the pen.
-        _check_known(ids, saved, [*named, *analysis.open().samples.index])
-    elif saved:
-        _check_known(ids, saved, named)
     # These hold no ids, and so cannot tell whose sums they have.
     remove_checkpoints(output / "checkpoints")
     for record in ledger.records:
@@ -109,6 +107,12 @@ def _erase_from_output(output: Location, ids: set[str], analysis: Analysis | Non
             ledger.write(cleared, exclusive=False)
     ledger.folder.remove_files(name for name in ledger.folder.files() if ".json.partial-" in name)
     erase_from_state(output / "state", ids)
+    # Last, so that one id which has gone already does not shield the others.
+    if analysis and ids.difference(named, saved.ids if saved else ()):
+        # It may be in the data and in none of these files, which is no slip of the pen.
+        _check_known(ids, saved, [*named, *analysis.open().samples.index])
+    elif saved:
+        _check_known(ids, saved, named)
 
 
 def _redacted(record: Record, ids: Collection[str]) -> Record:
@@ -119,7 +123,22 @@ def _redacted(record: Record, ids: Collection[str]) -> Record:
             note = note.replace(shorten(name), _GONE)
         return note
 
+    def conditions(value: Any, within: bool = False) -> Any:
+        """A condition on text may name a sample."""
+        if isinstance(value, dict):
+            return {key: conditions(one, within or key == "where") for key, one in value.items()}
+        if isinstance(value, list):
+            return [conditions(one, within) for one in value]
+        return _GONE if within and isinstance(value, str) and value in ids else value
+
+    def step(said: str) -> str:
+        for name in ids if said.startswith("where ") else ():
+            said = re.sub(f"(?<= ){re.escape(name)}(?= |$)", _GONE, said)
+        return said
+
     def cleared(entry: Record) -> Record:
+        arguments = conditions(entry["arguments"])
+        is_named, entry = arguments != entry["arguments"], entry | {"arguments": arguments}
         if "result" not in entry:
             return entry | {"error": text(entry["error"])}
         details = dict(entry["result"]["details"])
@@ -127,6 +146,9 @@ def _redacted(record: Record, ids: Collection[str]) -> Record:
             details[key] = [_GONE if name in ids else name for name in details[key]]
         result = entry["result"] | {
             "details": details,
+            "preparation": [
+                step(one) if is_named else one for one in entry["result"]["preparation"]
+            ],
             "notes": [*map(text, entry["result"]["notes"])],
         }
         return entry if result == entry["result"] else entry | {"result": result, "context": ""}
@@ -136,7 +158,9 @@ def _redacted(record: Record, ids: Collection[str]) -> Record:
 
 def _erase_from_store(store: Location, ids: set[str]) -> None:
     data = open_data(store)
-    if unknown := sorted(ids.difference(data.samples.index if has_ids(data.samples) else ())):
+    unknown = sorted(ids.difference(data.samples.index if has_ids(data.samples) else ()))
+    # An append that was killed may have left them in rows that are not part of the cohort.
+    if unknown and "committed_samples" not in manifest_at(store):
         raise DataError(f"The store has no sample {listing(unknown)}.")
     if not len(kept := np.flatnonzero(~data.samples.index.isin(ids))):
         raise DataError("No sample would be left. Delete the store instead.")

@@ -158,10 +158,9 @@ def in_windows(data: Data, size: int, step: int) -> Chosen:
     if loci is None:
         return Chosen(sets, pd.DataFrame({"set": _by_ends(data, sets)}), ())
     notes = ["The features' names were read as contig and position."] * loci.from_names
-    falling = loci.positions is not None and np.any(
-        (np.diff(loci.positions) < 0) & (np.diff(loci.codes) == 0)
-    )
-    if falling or len(lengths) > len(loci.contigs):
+    known = loci.positions >= 0
+    falling = (np.diff(loci.positions[known]) < 0) & (np.diff(loci.codes[known]) == 0)
+    if falling.any() or len(lengths) > len(loci.contigs):
         notes.append(
             "The features are not sorted by contig and position, and windows follow the stored "
             "order. For windows of neighbours, sort the features first."
@@ -180,9 +179,14 @@ def _by_ends(data: Data, sets: Sets) -> np.ndarray:
 
 def _on_contigs(data: Data, sets: Sets, loci: Loci) -> pd.DataFrame:
     contigs = np.array(loci.contigs, object)[loci.codes[sets.starts]]
-    if loci.positions is None:
-        return pd.DataFrame({"set": contigs + ":" + _by_ends(data, sets)})
     bounds, padded = np.column_stack([sets.starts, sets.stops]).ravel(), np.r_[loci.positions, 0]
-    start, end = (rule.reduceat(padded, bounds)[::2] for rule in (np.minimum, np.maximum))
-    names = [f"{one}:{low}-{high}" for one, low, high in zip(contigs, start, end, strict=True)]
-    return pd.DataFrame({"set": names, "contig": contigs, "start": start, "end": end})
+    end = np.maximum.reduceat(padded, bounds)[::2]
+    start = np.minimum(np.minimum.reduceat(np.where(padded < 0, 2**53, padded), bounds)[::2], end)
+    names = np.array(
+        [f"{one}:{a}-{b}" for one, a, b in zip(contigs, start, end, strict=True)], object
+    )
+    if (lost := end < 0).any():
+        names[lost] = contigs[lost] + " (features " + _by_ends(data, sets.take(lost)) + ")"
+        start, end = np.where(lost, np.nan, start), np.where(lost, np.nan, end)
+    places = {} if lost.all() else {"contig": contigs, "start": start, "end": end}
+    return pd.DataFrame({"set": names} | places)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdcov_dask.data import labels
+from hdcov_dask.data import labels, missing
 from hdcov_dask.errors import DataError, shorten
 
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -49,6 +49,11 @@ def holds(samples: pd.DataFrame, key: str, value: Any) -> tuple[np.ndarray, str]
     if column.dtype.kind == "f" and column.dtype.itemsize < 8:
         # 0.3, not 0.30000001192
         column = column.astype(str).astype(float)
+    if sign != "=" and not missing.is_declared(samples):
+        asked = labels.label_text(pd.Series(wanted, dtype=object)).tolist()
+        column = missing.without(
+            column, [one for one in missing.certain(column) if one not in asked]
+        )
     role = f"column {shorten(column.name)}"
     present = labels.label_text(column).notna().to_numpy()
     if sign in _ORDERS:

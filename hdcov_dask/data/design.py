@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdcov_dask.data import labels
+from hdcov_dask.data import labels, missing
 from hdcov_dask.data.terms import ROLES, Term, describe, dummies, read_terms
 from hdcov_dask.errors import DataError, count, listing, shorten
 
@@ -210,8 +210,13 @@ def resolve(
     tables: Mapping[str, pd.DataFrame],
     compare: Sequence[Any] | None = None,
     drop_unlabelled: bool = False,
+    declared: bool = False,
 ) -> Design:
-    """From a table for each role: ``groups`` or ``response``, and any of the design's."""
+    """From a table for each role: ``groups`` or ``response``, and any of the design's.
+
+    Unless the user has ``declared`` which values are missing, a code for that is no label.
+    """
+    tables, coded = _without_codes(tables, declared, compare is not None)
     main = tables["groups" if "groups" in tables else "response"]
     text, role, notes = _crossed(main), _role(main), []
     names = None if compare is None else _compared(text, compare, role)
@@ -224,13 +229,17 @@ def resolve(
             if not absent.any():
                 continue
             samples = listing(main.index[absent].tolist(), 5)
+            code = f" ({listing(coded[kind, name])})" if (kind, name) in coded else ""
             if not (drop_unlabelled or (kind == "groups" and names)):
                 raise DataError(
-                    f"{shorten(name)} is missing for sample {samples}. Give each sample a value, "
-                    "or leave these out with drop_unlabelled=True (--drop-unlabelled)."
+                    f"{shorten(name)} is missing{code} for sample {samples}. Give each sample a "
+                    "value, or leave these out with drop_unlabelled=True (--drop-unlabelled)."
+                    + " If it is a real label, give na_values=[] (--na-values '')."
+                    * bool(code)
                 )
             notes.append(
-                f"Left out {count(absent.sum(), 'sample')} without {shorten(name)}: {samples}."
+                f"Left out {count(absent.sum(), 'sample')} without {shorten(name)}{code}: "
+                f"{samples}."
             )
             keep, wanted = keep & ~absent, wanted & ~absent
     if not keep.any():
@@ -249,5 +258,31 @@ def resolve(
             f"The dates in {role} were read as unordered levels. For a change over time, give them "
             "as numbers or as datetime64."
         )
+    notes += _on_doubtful_labels(table.iloc[kept] for table in tables.values())
     used = tuple(str(name) for table in tables.values() for name in table.columns)
     return Design(groups, response, terms, kept, used, (*describe(terms), *notes))
+
+
+def _without_codes(
+    tables: Mapping[str, pd.DataFrame], declared: bool, groups_are_named: bool
+) -> tuple[dict[str, pd.DataFrame], dict[tuple[str, Any], list[str]]]:
+    """The tables with their codes as missing, and those codes by role and column."""
+    cleared, found = dict(tables), {}
+    for kind, table in () if declared else tables.items():
+        for at, (name, column) in enumerate(
+            () if kind == "groups" and groups_are_named else table.items()
+        ):
+            if own := missing.certain(column):
+                cleared[kind], found[kind, name] = cleared[kind].copy(), own
+                cleared[kind].isetitem(at, missing.without(column, own))
+    return cleared, found
+
+
+def _on_doubtful_labels(tables: Iterable[pd.DataFrame]) -> list[str]:
+    return [
+        f"In {shorten(name)}, {listing(found)} was taken as a real value. If it stands for "
+        "missing, name it in na_values= (--na-values)."
+        for table in tables
+        for name, column in table.items()
+        if (found := [*missing.certain(column), *missing.doubtful(column)])
+    ]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,15 @@ import psutil
 
 from hdcov_dask.data import labels, selection
 from hdcov_dask.data.conditions import holds, parse_conditions
-from hdcov_dask.data.names import FeatureNames, label_like_features
-from hdcov_dask.data.reader import BadValue, Reader
+from hdcov_dask.data.depths import PER_MILLION, PerMillion
+from hdcov_dask.data.doubts import DEPTHS, Doubt
+from hdcov_dask.data.names import FeatureNames, label_like_features, names_counters
+from hdcov_dask.data.reader import LOG1P, BadValue, Reader
 from hdcov_dask.data.selection import Selection
 from hdcov_dask.data.source import Source, Survey
 from hdcov_dask.data.watch import Watch
 from hdcov_dask.display import Shown, View
-from hdcov_dask.errors import DataError, shorten
+from hdcov_dask.errors import DataError, listing, shorten
 from hdcov_dask.storage.location import Location
 
 
@@ -26,8 +29,8 @@ from hdcov_dask.storage.location import Location
 class Data(Shown):
     """A lazy samples × features matrix with per-sample labels.
 
-    Each method returns a new view and reads no values. A test takes logs first, then handles
-    missing values, then standardises, always over the samples that it is given.
+    Each method returns a new view and reads no values. A test takes counts per million and logs
+    first, then handles missing values, then standardises, always over the samples that it is given.
 
     Attributes
     ----------
@@ -49,7 +52,7 @@ class Data(Shown):
     origin: str
     preparation: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    logged: bool = False
+    logged: bool | str = False
     standardized: bool = False
     # Whether missing values were filled in.
     imputed: bool = False
@@ -66,6 +69,14 @@ class Data(Shown):
     watch: Watch | None = None
     # Warnings about the preparation, by their cause.
     cautions: tuple[tuple[str, str], ...] = ()
+    # The format's name, and what its reader found suspect.
+    kind: str = ""
+    doubts: tuple[Doubt, ...] = ()
+    # What was applied to the source since the opening, and must be to a fresh one.
+    decoders: tuple[Callable[[Source], Source], ...] = ()
+    # For counts per million: the columns that are summed and, once known, each row's sum.
+    counted: Selection | None = None
+    totals: np.ndarray | None = None
 
     @classmethod
     def over(
@@ -86,7 +97,7 @@ class Data(Shown):
 
     @property
     def dtype(self) -> np.dtype:
-        return self.source.dtype
+        return self.values.dtype
 
     @property
     def chunks(self) -> tuple[int, ...]:
@@ -178,6 +189,31 @@ class Data(Shown):
             raise DataError("log() can be applied once, and only before standardize().")
         return replace(self, logged=True, preparation=(*self.preparation, "log"))
 
+    def log1p(self) -> Data:
+        """Take the natural logarithm of one more than each value, as is usual for counts."""
+        if self.logged or self.standardized:
+            raise DataError("log1p() can be applied once, without log(), and before standardize().")
+        return replace(self, logged=LOG1P, preparation=(*self.preparation, LOG1P))
+
+    def per_million(self) -> Data:
+        """Scale each sample's counts to a total of a million, which costs a test one more pass.
+
+        The totals are over the features selected now. A later selection does not change them.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> hd.open_data([[1, 3], [5, 5]]).per_million().select(features=[0]).to_numpy().ravel()
+        array([250000., 500000.])
+        """
+        if self.logged or self.standardized or self.counted is not None:
+            raise DataError(
+                "per_million() can be applied once, and only before logs or standardize()."
+            )
+        doubts = tuple(doubt for doubt in self.doubts if doubt.kind != DEPTHS)
+        steps = (*self.preparation, PER_MILLION)
+        return replace(self, counted=self.columns, doubts=doubts, preparation=steps)
+
     def standardize(self) -> Data:
         """Give each feature mean 0 and variance 1 over the samples that enter the test."""
         if self.standardized:
@@ -197,7 +233,9 @@ class Data(Shown):
         if 8 * n * p > psutil.virtual_memory().total:
             raise DataError(f"{n:,} × {p:,} values do not fit in this machine's memory.")
         try:
-            values = np.array(self.current().reader().read(slice(0, n), slice(0, p)), np.float64)
+            values = np.array(
+                self.current().with_totals().reader().read(slice(0, n), slice(0, p)), np.float64
+            )
         except BadValue as error:
             raise self.explain(error) from None
         if self.standardized:
@@ -228,13 +266,53 @@ class Data(Shown):
         fresh = self.watch.renewed() if self.watch else None
         if fresh is None:
             return self
-        return replace(self, source=fresh.source, watch=fresh.watch, listing=None)
+        source = reduce(lambda source, decode: decode(source), self.decoders, fresh.source)
+        return replace(self, source=source, watch=fresh.watch, listing=None, totals=None)
+
+    def through(self, decode: Callable[[Source], Source]) -> Data:
+        return replace(
+            self, source=decode(self.source), decoders=(*self.decoders, decode), listing=None
+        )
+
+    @property
+    def values(self) -> Source:
+        """The source, per million if that was asked for."""
+        return (
+            self.source
+            if self.counted is None
+            else PerMillion(self.source, self.counted, self.totals)
+        )
+
+    def with_totals(self, totals: np.ndarray | None = None) -> Data:
+        """For counts per million: with these samples' totals, as given or as read here."""
+        if not isinstance(values := self.values, PerMillion):
+            return self
+        totals = values.add_up(self.rows) if totals is None else totals
+        if (bad := ~((totals > 0) & np.isfinite(totals))).any():
+            cause = "no counts" if totals[bad][0] == 0 else "a negative or infinite value"
+            sample = shorten(self.samples.index[bad.argmax()])
+            raise DataError(f"Sample {sample} has {cause}, so it cannot be taken per million.")
+        by_row = np.ones(self.source.shape[0])
+        by_row[self.rows] = totals
+        return replace(self, totals=by_row)
 
     def survey(self) -> Survey:
-        return self.listing or self.source.survey()
+        return self.listing or self.values.survey()
 
     def reader(self) -> Reader:
-        return Reader(self.source, self.rows, self.columns, log=self.logged)
+        return Reader(self.values, self.rows, self.columns, log=self.logged)
+
+    def stored(self) -> Reader:
+        """Of the values without any preparation."""
+        return Reader(self.source, self.rows, self.columns)
+
+    def doubting(self, *doubts: Doubt) -> Data:
+        return replace(self, doubts=self.doubts + doubts)
+
+    def open_doubts(self) -> list[Doubt]:
+        """Those about features that are still selected, or that count towards the totals."""
+        columns = self.columns if self.counted is None else self.counted
+        return [doubt for doubt in self.doubts if doubt.among(columns)]
 
     def explain(self, error: BadValue) -> DataError:
         """The error of a task, with names in place of positions."""
@@ -265,9 +343,7 @@ class Data(Shown):
         if names.count(found) > 1:
             raise DataError(f"{names.count(found)} columns are named {shorten(found)}.")
         at = names.index(found)
-        values = Reader(self.source, self.rows, self.columns).read(
-            slice(0, self.shape[0]), slice(at, at + 1)
-        )
+        values = self.stored().read(slice(0, self.shape[0]), slice(at, at + 1))
         if self.shape[1] == 1:
             raise DataError(f"Without the column {shorten(found)}, no feature is left.")
         data = self.with_labels(**{found: values[:, 0].astype(np.float64)})
@@ -276,15 +352,22 @@ class Data(Shown):
         stale = label_like_features(names)
         notes = [new for note in data.notes for new in (rest if note in stale else [note])]
         data = replace(data, notes=tuple(notes))
+        if self.counted is not None:
+            data = replace(data, counted=np.setdiff1d(self.counted, self.columns[at]), totals=None)
         return data.take_features(np.delete(np.arange(self.shape[1]), at)).noting(
             f"The numeric column {shorten(found)} was taken as a label, not as a feature."
         )
 
     def doubting_features(self) -> Data:
-        """With a note, if features are named like labels. In a very wide matrix, only its ends."""
+        """For a test: refuse what is in doubt, and note features that are named like labels."""
+        if refusals := [doubt for doubt in self.open_doubts() if doubt.refuses]:
+            raise DataError(refusals[0].message)
         p = self.shape[1]
         ends = np.r_[:1000, p - 1000 : p] if p > 50_000 else None
-        doubts = [] if self.names.are_positions else label_like_features(self.feature_names(ends))
+        names = [] if self.names.are_positions else self.feature_names(ends)
+        doubts = [*label_like_features(names), *(doubt.message for doubt in self.open_doubts())]
+        if counters := list(filter(names_counters, names)):
+            doubts.append(f"The features {listing(counters)} are named like an aligner's counters.")
         return self.noting(*(note for note in doubts if note not in self.notes))
 
     def setting_aside(self, names: Sequence[str]) -> Data:

@@ -39,6 +39,20 @@ _LABEL_NAME = re.compile(
     f"|({_BATCH}|patient|subject|donor){_NUMBERED}",
     re.IGNORECASE,
 )
+# STAR's, HTSeq's, featureCounts', HUMAnN's and samtools'.
+_COUNTER = re.compile(
+    r"__\w+|N_(unmapped|multimapping|noFeature|ambiguous)|no_feature|ambiguous|too_low_aQual"
+    r"|not_aligned|alignment_not_unique|Unassigned_[A-Z]\w+"
+    r"|(READS_)?UN(MAPPED|INTEGRATED|GROUPED)(\|.*)?|\*"
+)
+
+
+def names_counters(name: str) -> bool:
+    return bool(_COUNTER.fullmatch(name))
+
+
+def names_labels(name: str) -> bool:
+    return bool(_LABEL_NAME.fullmatch(name))
 
 
 def names_batches(column: str) -> bool:

@@ -25,6 +25,8 @@ def prepared(
     log: bool = False,
     standardize: bool = False,
     ignore_absent: bool = False,
+    log1p: bool = False,
+    per_million: bool = False,
 ) -> Data:
     if exclude:
         ids = [str(name) for name in exclude]
@@ -37,6 +39,8 @@ def prepared(
         data = data.take_samples(kept, f"{len(set(ids))} sample(s) excluded")
     if where:
         data = data.where(where)
+    # A library's size is that of all its features.
+    data = data.per_million() if per_million else data
     if feature_range is not None:
         data = data.select(features=_range(feature_range))
     if features:
@@ -45,6 +49,7 @@ def prepared(
         # As an Index, numbers are names if they can be, as on the command line.
         data = data.select(features=pd.Index(features), ignore_absent=ignore_absent)
     data = data.log() if log else data
+    data = data.log1p() if log1p else data
     return data.standardize() if standardize else data
 
 

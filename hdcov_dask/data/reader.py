@@ -10,6 +10,9 @@ import numpy as np
 from hdcov_dask.data.source import Source, contiguous, length
 from hdcov_dask.errors import DataError
 
+# In place of True, for the logarithm of one more than the value.
+LOG1P = "log1p"
+
 
 class BadValue(DataError):
     """A value that cannot be used, by position. The client, which has the names, words it."""
@@ -31,7 +34,10 @@ class BadValue(DataError):
         if np.isinf(self.value):
             return f"{place} is infinite ({self.value})."
         if self.value <= 0 and abs(self.value) < 1e100:
-            return f"{place} is {self.value:g}, which has no logarithm."
+            return (
+                f"{place} is {self.value:g}, which has no logarithm."
+                + " For counts, use log1p() (--log1p)." * (self.value == 0)
+            )
         return f"{place} is {self.value:g}, too large to square. Rescale the data."
 
 
@@ -57,7 +63,7 @@ class Reader:
     source: Source
     rows: range | np.ndarray
     columns: range | np.ndarray
-    log: bool = False
+    log: bool | str = False
     codes: np.ndarray | None = None
     centre: np.ndarray | None = None
     fill: bool = False
@@ -78,7 +84,7 @@ class Reader:
 
     @property
     def is_prepared(self) -> bool:
-        return self.log or self.centre is not None or self.anchors is not None
+        return bool(self.log) or self.centre is not None or self.anchors is not None
 
     def take_features(self, positions: np.ndarray) -> Reader:
         columns = self.columns
@@ -95,7 +101,10 @@ class Reader:
         if not self.is_prepared:
             return values
         values = np.array(values, np.float64, order="C")
-        if self.log:
+        if self.log == LOG1P:
+            refuse(values, values <= -1, rows, columns)
+            np.log1p(values, out=values)
+        elif self.log:
             refuse(values, values <= 0, rows, columns)
             np.log(values, out=values)
         if self.centre is not None:

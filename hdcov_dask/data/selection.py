@@ -88,8 +88,9 @@ class Names:
 
     def _are_names(self, numbers: np.ndarray, wanted: Any) -> bool:
         """Numbers of which some may be absent."""
-        could_not_be_positions = isinstance(wanted, pd.Index) or np.abs(numbers).max() > self.total
-        return self.are_given and could_not_be_positions and self.index.isin(as_text(numbers)).any()
+        return self.are_given and (
+            isinstance(wanted, pd.Index) or np.abs(numbers).max() > self.total
+        )
 
     def _present(self, wanted: list[str], notes: list[str]) -> list[str]:
         wanted, known = list(dict.fromkeys(wanted)), set(map(labels.fold, self.index))

@@ -7,6 +7,7 @@ A stored column is of one kind: ``number`` (float64, NaN for missing), or ``text
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from unicodedata import normalize
 
 import numpy as np
@@ -17,8 +18,18 @@ from hdcov_dask.errors import DataError, shorten
 from hdcov_dask.formats.numbers import parse_cell
 
 
-def parse(cells: list[str], decimal: str = ".", as_text: bool = False) -> np.ndarray:
-    """A table's cells as numbers, if all are and no two labels would merge; else as text."""
+def parse(
+    cells: list[str],
+    decimal: str = ".",
+    as_text: bool = False,
+    na_values: Collection[str] | None = None,
+) -> np.ndarray:
+    """A table's cells as numbers, if all are and no two labels would merge; else as text.
+
+    Among text, ``na_values`` take the place of the usual words for missing, such as NA.
+    """
+    missing = MISSING_TEXT if na_values is None else {"", *na_values}
+    cells = ["" if cell in missing else cell for cell in cells]
     numbers = [_number(cell, decimal) for cell in cells]
     if not as_text and None not in numbers:
         values = np.array(numbers, np.float64)
@@ -27,9 +38,7 @@ def parse(cells: list[str], decimal: str = ".", as_text: bool = False) -> np.nda
         distinct = len(np.unique(values[~np.isnan(values)]))
         if distinct == len(spellings) or distinct > len(cells) / 4:
             return values
-    return np.array(
-        [None if cell in MISSING_TEXT else normalize("NFC", cell) for cell in cells], object
-    )
+    return np.array([normalize("NFC", cell) or None for cell in cells], object)
 
 
 def _number(cell: str, decimal: str) -> float | None:

@@ -19,6 +19,7 @@ from hdcov_dask.formats.store.replacing import (
     clear,
     copy_over,
     is_converted,
+    recover,
     rename_over,
 )
 from hdcov_dask.progress import Progress
@@ -73,11 +74,13 @@ def convert(
     given = Location.of(store, storage_options)
     target = given.real()
     with target.explaining("write"), ExitStack() as stack:
+        recover(target)
         occupied = check_target(target, overwrite)
         # An append must not come between reading the store and replacing it.
         is_ours = occupied and is_converted(target)
         check = _lock(target, stack, tidy=False) if is_ours else None
         data = open_data(source, storage_options=storage_options, samples=samples, **reading)
+        data = data.with_totals()
         check_unique(data.samples.index, data.origin)
         _check_inputs(data, target, is_ours)
         notes = data.notes + data.source.survey().notes

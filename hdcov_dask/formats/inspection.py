@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdcov_dask.data import labels
+from hdcov_dask.data import labels, missing
 from hdcov_dask.data.design import MIN_GROUP
+from hdcov_dask.data.doubts import LeftOut
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import label_like_features
 from hdcov_dask.display import View, cell, wrapped
@@ -23,6 +24,7 @@ def inspect_data(data: Data) -> dict[str, Any]:
     n, p = data.shape
     return {
         "source": data.origin,
+        "format": data.kind,
         "n_samples": n,
         "n_features": p,
         "dtype": str(data.dtype),
@@ -32,12 +34,19 @@ def inspect_data(data: Data) -> dict[str, Any]:
         "columns": {name: _column(values) for name, values in data.samples.items()},
         "preparation": list(data.preparation),
         "notes": list(data.notes),
-        "suspect": [*_storage(data), *_labels(data), *_values(data)],
+        "left_out": [note for note in data.notes if isinstance(note, LeftOut)],
+        "suspect": [
+            *(doubt.message for doubt in data.open_doubts()),
+            *_storage(data),
+            *_labels(data),
+            *_values(data),
+        ],
     }
 
 
 def inspection_text(found: dict[str, Any]) -> str:
     facts = [
+        ("format", found["format"]),
         ("samples", f"{found['n_samples']:,} ({' to '.join(found['samples'])})"),
         ("features", f"{found['n_features']:,} ({' to '.join(found['features'])})"),
         ("type", found["dtype"]),
@@ -45,9 +54,13 @@ def inspection_text(found: dict[str, Any]) -> str:
         *(("prepared", step) for step in found["preparation"]),
     ]
     columns = [(cell(name), _column_text(column)) for name, column in found["columns"].items()]
-    labelled = View("Label columns" if columns else "No label columns", columns, (), found["notes"])
+    notes = [note for note in found["notes"] if note not in found["left_out"]]
+    labelled = View("Label columns" if columns else "No label columns", columns, (), notes)
+    left_out = (wrapped(note, "Not data: ") for note in found["left_out"])
     suspect = (wrapped(warning, "Suspect: ") for warning in found["suspect"])
-    return "\n".join([View(found["source"], facts).text(), "", labelled.text(), *suspect])
+    return "\n".join(
+        [View(found["source"], facts).text(), "", labelled.text(), *left_out, *suspect]
+    )
 
 
 def _column_text(column: dict[str, Any]) -> str:
@@ -90,6 +103,8 @@ def _labels(data: Data) -> Iterator[str]:
         counts, column = labels.label_text(values).value_counts(), f"In column {shorten(name)},"
         if family := labels.lookalikes(counts.index):
             yield f"{column} {listing(family)} differ only by case or padding."
+        if coded := [*missing.certain(values), *missing.doubtful(values)]:
+            yield f"{column} {listing(coded)} may stand for missing (see --na-values)."
         if absent := len(values) - counts.sum():
             yield f"{column} {absent:,} sample(s) have no value."
         small = counts.index[counts < MIN_GROUP]

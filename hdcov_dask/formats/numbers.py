@@ -47,17 +47,17 @@ def decimal_mark(cells: Iterable[str], separator: str, origin: object) -> str:
     return usual
 
 
-def parse_cell(cell: str, decimal: str) -> float | None:
+def parse_cell(cell: str, decimal: str, missing: frozenset[str] = MISSING_TEXT) -> float | None:
     """A cell's number, NaN if it is missing, and None if it is anything else."""
     cell = cell.strip()
-    if cell in MISSING_TEXT:
+    if cell in missing:
         return np.nan
     if not is_number(cell) or ("," if decimal == "." else ".") in cell:
         return None
     return float(cell.replace(",", ".").replace("−", "-"))
 
 
-def parse_column(text: str, count: int, decimal: str) -> np.ndarray | None:
+def parse_column(text: str, count: int, decimal: str, missing: frozenset[str]) -> np.ndarray | None:
     """``count`` numbers, one a line; None if any needs a closer look.
 
     As one long column, pandas parses a table a million columns wide as fast as a narrow one.
@@ -72,7 +72,7 @@ def parse_column(text: str, count: int, decimal: str) -> np.ndarray | None:
             io.BytesIO(f"0\n{text}\n0".encode()),
             header=None,
             dtype=np.float64,
-            na_values=MISSING_TEXT,
+            na_values=missing,
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=True,

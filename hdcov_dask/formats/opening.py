@@ -12,15 +12,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdcov_dask.data.arrays import InMemory
+from hdcov_dask.data.doubts import FEATURE
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.watch import Watch
 from hdcov_dask.errors import DataError, check_choice
 from hdcov_dask.formats.arrays.stores import MARKERS
 from hdcov_dask.formats.arrays.zarr_array import files_behind
+from hdcov_dask.formats.checks import intruders, values
 from hdcov_dask.formats.reading import Reading
 from hdcov_dask.formats.registry import FORMATS, OURS, Format
 from hdcov_dask.formats.request import NOWHERE, Request, examine, locate
+from hdcov_dask.formats.spool import Parsed
 from hdcov_dask.formats.store import layout
+from hdcov_dask.formats.tables.roles import IN_ROWS
 from hdcov_dask.formats.tables.sheet import join_sheet, read_sheet
 from hdcov_dask.storage.location import Location
 from hdcov_dask.storage.urls import is_chained
@@ -38,6 +43,10 @@ def open_data(
     transpose: bool | None = None,
     header: bool | None = None,
     decimal: str | None = None,
+    feature_column: str | None = None,
+    value_column: str | None = None,
+    na_values: Any = None,
+    keep_all: bool = False,
 ) -> Data:
     """Open a store, file or array as a lazy samples × features matrix.
 
@@ -47,16 +56,19 @@ def open_data(
     Parameters
     ----------
     data
-        A path or URL (Zarr, AnnData, VCF Zarr, NetCDF, ``.npy``, CSV, TSV, xlsx, Parquet), a
-        Zarr array, group or store, a NumPy, SciPy or Dask array, or an xarray or pandas object.
+        A path or URL (Zarr, AnnData, loom, Cell Ranger, PLINK, VCF, VCF Zarr, NetCDF, ``.npy``,
+        CSV, TSV, GCT, GEO, xlsx, Parquet), a Zarr array, group or store, a NumPy, SciPy or Dask
+        array, or an xarray or pandas object.
     variable
-        Which matrix to take, if there are several: an array, an AnnData layer or a worksheet.
+        Which matrix to take, if there are several: an array, a layer, a worksheet, or a type of
+        Cell Ranger's features.
     sample_dim
         The name or position of the sample axis, if the names do not tell.
     storage_options
         Passed to fsspec, such as ``{"anon": True}``. They appear in no result or message.
     samples
-        A sample sheet (a table file or a DataFrame), joined by sample id.
+        A sample sheet (a table file or a DataFrame), joined by sample id. Only the samples that it
+        lists are kept.
     labels
         Numeric columns that are labels, not features.
     id_column
@@ -65,6 +77,13 @@ def open_data(
         True if features are in rows. By default, the sample sheet tells.
     header, decimal
         Whether a text table has a header, and its decimal mark, where the file leaves it open.
+    feature_column, value_column
+        With ``id_column``, the three columns of a long table, where they cannot be told.
+    na_values
+        The words and numbers that stand for missing, among values and labels. They replace the
+        usual words among text labels, so ``[]`` lets a group be called NA.
+    keep_all
+        Keep the rows and columns that look like counters, totals or labels as features.
 
     Raises
     ------
@@ -90,6 +109,10 @@ def open_data(
         transpose=transpose,
         header=header,
         decimal=decimal,
+        feature_column=feature_column,
+        value_column=value_column,
+        na_values=na_values,
+        keep_all=keep_all,
     )
     return open_source(data, reading, samples, storage_options)
 
@@ -110,7 +133,10 @@ def open_source(
     location = locate(data, storage_options)
     opened, chosen = _open(Request(data, reading, sheet, location))
     opened = opened if sheet is None else join_sheet(opened, sheet)
-    opened = opened if "labels" in chosen.options else opened.setting_aside(reading.labels)
+    opened = opened if chosen.is_table else opened.setting_aside(reading.labels)
+    opened = _checked(
+        replace(opened, kind=opened.kind or chosen.name), chosen, reading, sheet is None
+    )
     own = location.options if location else opened.storage_options
     files = (
         *opened.files,
@@ -120,22 +146,61 @@ def open_source(
     return replace(opened, storage_options=storage_options or own, files=files)
 
 
+def _checked(data: Data, chosen: Format, reading: Reading, may_lose_samples: bool) -> Data:
+    """Without the codes for missing and, in a table, without what is no feature."""
+    if reading.na_values is not None:
+        data = values.with_missing(data, reading.na_values)
+    if reading.keep_all:
+        data = replace(data, doubts=tuple(one for one in data.doubts if one.kind != FEATURE))
+    if chosen.is_table:
+        # A DataFrame is opened anew by every test, so less of it is looked at.
+        is_file = not isinstance(data.source, InMemory) or isinstance(data.source, Parsed)
+        if may_lose_samples and not reading.keep_all:
+            data = intruders.among_samples(data)
+        first = values.corner(data, 2**22 if is_file else 2**17)
+        if not reading.keep_all:
+            data, first = intruders.among_features(
+                data, first, data.samples.attrs.get(IN_ROWS, False)
+            )
+        everywhere = (
+            is_file or first.shape == data.shape or np.array_equal(first, first.round(), True)
+        )
+    elif data.source.dtype.kind in chosen.checked and data.source.overhead < 2**27:
+        try:
+            first, everywhere = (
+                values.corner(data, 2**17, min(max(data.chunks[1], 2048), 2**16)),
+                False,
+            )
+        except DataError:
+            # Damage is for the test to report, if it lies in what the test reads.
+            return data
+    else:
+        return data
+    declared = reading.na_values is not None
+    return values.uneven(values.coded(data, first, everywhere=everywhere, declared=declared), first)
+
+
 def _open(given: Request) -> tuple[Data, Format]:
     location = given.location
     with location.explaining() if location else nullcontext():
         request = examine(given)
-        chosen = next(one for one in FORMATS if one.sniff(request))
+        location, chosen = request.location, next(one for one in FORMATS if one.sniff(request))
         for name, value in given.reading.given.items():
             if name not in chosen.options:
                 which = f" ({location})" if location else ""
                 raise DataError(f"{name}={value!r} does not apply to {chosen.name}{which}.")
+
+        def read() -> Data:
+            found = chosen.open(request)
+            return replace(found, earlier=found.earlier or layout.steps_behind(request.given))
+
         # A table is read whole, here and now.
-        if location is None or "labels" in chosen.options or not _shows_changes(location):
-            return chosen.open(request), chosen
+        if location is None or chosen.is_table or not _shows_changes(location):
+            return read(), chosen
         is_file = request.start is not None or request.is_zipped or Path(location.url).is_file()
         is_ours = chosen is OURS and not is_file and not request.given.path
         mark = layout.id_at if is_ours else _file_mark if is_file else _root_mark
-        seen, opened = mark(location), chosen.open(request)
+        seen, opened = mark(location), read()
         same = None if is_ours else partial(_if_same, given, opened.samples, _outline(opened))
         return replace(opened, watch=Watch(location, mark, seen, same)), chosen
 

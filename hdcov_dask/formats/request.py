@@ -16,7 +16,7 @@ import zarr
 from fsspec import FSMap
 from zarr.abc.store import Store
 
-from hdcov_dask.errors import DataError
+from hdcov_dask.errors import DataError, listing
 from hdcov_dask.formats.arrays.anndata import is_anndata
 from hdcov_dask.formats.arrays.stores import (
     MARKERS,
@@ -28,11 +28,13 @@ from hdcov_dask.formats.arrays.stores import (
 )
 from hdcov_dask.formats.reading import Reading
 from hdcov_dask.formats.tables.files import ZIP, seekable
+from hdcov_dask.formats.tables.lines import beginning
 from hdcov_dask.formats.tables.sheet import Sheet
 from hdcov_dask.storage.location import Location
 from hdcov_dask.storage.retries import http_status, is_denied, retrying
 
 NOWHERE = Location("a Zarr store")
+HDF5 = b"\x89HDF"
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,11 @@ class Request:
 
     def starts_with(self, *marks: bytes) -> bool:
         return self.start is not None and self.start.startswith(marks)
+
+    @cached_property
+    def head(self) -> bytes:
+        """The start as it is once unpacked, and in UTF-8."""
+        return beginning(self.start or b"")
 
     @property
     def is_group(self) -> bool:
@@ -90,13 +97,33 @@ def examine(request: Request) -> Request:
         return _with_node(request, Guard(portable(given)), "")
     if location is None:
         return request
+    if location.is_local and not location.exists() and Path(f"{location.url}.bed").is_file():
+        return examine(replace(request, location=Location(f"{location.url}.bed")))
     if _is_store(location):
-        return _with_node(request, store_at(location), "")
+        try:
+            return _with_node(request, store_at(location), "")
+        except _NoMetadata:
+            return examine(replace(request, location=_matrix_in(location)))
     with location.stream() as file:
-        start = retrying(lambda: file.read(8))
+        start = retrying(lambda: file.read(4096))
     if start.startswith(ZIP) and (root := _root_in_zip(location)) is not None:
         return _with_node(replace(request, is_zipped=True), zip_store_at(location), root)
     return replace(request, given=location, start=start)
+
+
+class _NoMetadata(DataError):
+    pass
+
+
+def _matrix_in(folder: Location) -> Location:
+    """The one Matrix Market file in a folder of Cell Ranger's."""
+    names = [] if folder.is_web else folder.names()
+    found = sorted(name for name in names if name.lower().endswith((".mtx", ".mtx.gz")))
+    if len({name.removesuffix(".gz") for name in found}) == 1:
+        return folder / found[0]
+    if found:
+        raise DataError(f"{folder} holds several matrices: {listing(found)}. Name one.")
+    raise DataError(f"{folder} is not a Zarr store: it has no Zarr metadata, and no matrix.mtx.")
 
 
 def _is_store(location: Location) -> bool:
@@ -148,7 +175,9 @@ def _with_node(request: Request, store: Any, path: str) -> Request:
     try:
         node = zarr.open(store, path=path, mode="r", use_consolidated=False)
     except FileNotFoundError:
-        raise DataError(f"{request.origin} is not a Zarr store: it has no Zarr metadata.") from None
+        raise _NoMetadata(
+            f"{request.origin} is not a Zarr store: it has no Zarr metadata."
+        ) from None
     subgroup, _, name = (request.reading.variable or "").strip("/").rpartition("/")
     if subgroup and isinstance(node, zarr.Group) and not is_anndata(node):
         inner = replace(request, reading=replace(request.reading, variable=name))

@@ -66,7 +66,7 @@ def _members(name: Any, given: Any) -> list[str]:
     if not pd.api.types.is_list_like(given):
         raise DataError(f"The set {shorten(name)} must be a list of names, not {shorten(given)}.")
     values = given.tolist() if hasattr(given, "tolist") else list(given)
-    if any(isinstance(one, bool | list | tuple) for one in values):
+    if any(isinstance(one, bool) or pd.api.types.is_list_like(one) for one in values):
         raise DataError(f"The set {shorten(name)} must be one flat list of names, not a mask.")
     names = [_text(one) for one in values if not pd.isna(one)]
     return sorted(names) if isinstance(given, set | frozenset) else names
@@ -166,9 +166,18 @@ def _from_rows(
         )
     known = set(find(set().union(*columns)))
     named = [at for at, name in enumerate(head) if _SET_COLUMN.fullmatch(name)]
+    # Networks of regulators call their sets sources, but elsewhere that is the database.
+    named = [at for at in named if head[at].lower() != "source"] or named
+    named = [at for at in named if head[at].lower() == "set"] or named
     others = [at for at in range(len(head)) if at not in named[:1]]
     features = max(others, key=lambda at: (len(columns[at] & known), len(columns[at]), at))
-    if len(head) > 2 and not named:
+    is_full = [2 * len(column & known) > len(rows) for column in columns]
+    if sum(is_full) > 1 and not named:
+        raise DataError(
+            f"{origin} seems to have a column for each set. Give it a row for each member, with "
+            "the header set,feature."
+        )
+    if len(head) > 2 and len(named) != 1:
         raise DataError(
             f"Which column of {origin} names the sets: {listing(head)}? Call it 'set', or keep "
             "only the two columns of set and feature."
@@ -177,8 +186,8 @@ def _from_rows(
     is_headed |= head[features] not in known and all(row[sets] != head[sets] for row in rows[1:])
     if (sets, features, len(head)) != (0, 1, 2):
         notes.append(
-            f"In {origin}, the sets were taken from column {sets + 1}, and their features from "
-            f"column {features + 1}."
+            f"In {origin}, the sets were taken from the column that begins {shorten(head[sets])}, "
+            f"and their features from {shorten(head[features])}."
         )
     listed, blank = Listed(), 0
     for row in rows[is_headed:]:

@@ -142,7 +142,7 @@ def _form(gram: np.ndarray, unit: float, design: Design, method: str) -> tuple[F
     shrink, projection, retention = setting.weighing(lengths)
     weights = projection(setting.c * projection(matrix * np.outer(shrink, shrink)) / retention)
     form = Form(weights, shrink / np.sqrt(scale), Means(codes, projection.basis))
-    return form, 1.0 if method == "shape" else (unit * scale) ** 2
+    return form, 1.0 if method == "shape" else unit * scale * unit * scale
 
 
 def _drivers(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdcov_dask.catalogue import ANY_DESIGN, Hypothesis, Unnamed
-from hdcov_dask.data import labels
+from hdcov_dask.data import labels, missing
 from hdcov_dask.data.design import MIN_GROUP, Design, column_names, per_sample, resolve
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.errors import DataError, check_choice, count, listing, shorten
@@ -118,7 +118,7 @@ def labelled(
     if not isinstance(drop, bool | np.bool_):
         raise DataError(f"drop_unlabelled must be True or False, not {drop!r}.")
     data, tables = _with_tables(data, {role: values} | declared(design))
-    found = resolve(tables, compare, bool(drop))
+    found = resolve(tables, compare, bool(drop), missing.is_declared(data.samples))
     if found.terms:
         feasibility.check(found)
     pooling = _pooling_notes(data, found) if isinstance(data, Gram) else ()

@@ -10,6 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
+from hdcov_dask.errors import DataError
 from hdcov_dask.inference.adjustment import Layout, Projection, basis_of, unexplained
 
 # Rows of a permuted matrix at a time: a strip this large stays in the cache.
@@ -77,6 +78,9 @@ class Quadratic:
         self, gram: np.ndarray, projection: Projection, retention: np.ndarray, c: np.ndarray
     ) -> None:
         self.projection, self.matrix = projection, projection(gram) / np.sqrt(retention)
+        # As where no two samples share a rare variant. Only rounding would then be permuted.
+        if not np.abs(self.matrix).max() > 1e-11 * np.abs(gram).max():
+            raise DataError("Nothing is left to compare: too few samples differ from each other.")
         self.observed = float(np.vdot(c, np.square(self.matrix)))
         n, self.strips = len(gram), list[tuple[slice, np.ndarray]]()
         height = max(_STRIP_VALUES // n, 16)

@@ -102,5 +102,9 @@ def _ratio(
     factor = np.sqrt(m * (m - 1)) / (m - 2)
     influence = np.bincount(units, (moved_distance - value * moved_size) / size * factor[codes])
     freedom = max(len(influence) - len(m), m.min() - 1)
+    # Satterthwaite's: where a few samples have most of the influence, its variance is less sure.
+    squares = np.square(influence / (np.abs(influence).max() or 1))
+    if (scatter := len(squares) * squares.var()) > 0:
+        freedom = min(freedom, max(2 * squares.sum() ** 2 / scatter, 2))
     margin = float(special.stdtrit(freedom, 0.975) * np.linalg.norm(influence))
     return Effect(value, (value - margin, min(value + margin, max(LARGEST, value))))

@@ -96,7 +96,7 @@ class Plan(Shown):
 
 def estimate(schedule: Schedule) -> Plan:
     job, backend = schedule.job, schedule.resources.backend
-    sweeps = [*filter(None, [schedule.stager]), *schedule.sweeps]
+    sweeps = [*filter(None, [schedule.counter, schedule.stager]), *schedule.sweeps]
     threads, steps, notes = max(backend.threads(), 1), [], []
     seconds = (job.client_work + job.shared_work / threads) / FLOP_RATE + backend.start_up * bool(
         sweeps

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.reader import BadValue, Reader
+from hdcov_dask.data.reader import BadValue
 from hdcov_dask.engine.backends import local_threads
 from hdcov_dask.engine.base import Partial, Sweep
 from hdcov_dask.engine.budget import size
@@ -19,7 +19,7 @@ from hdcov_dask.engine.running import run_sweep
 from hdcov_dask.errors import DataError
 from hdcov_dask.jobs.job import Job, Prepared, Resources, Swept, resources_among
 from hdcov_dask.jobs.preparing import prepare
-from hdcov_dask.jobs.schedule import Schedule, schedule
+from hdcov_dask.jobs.schedule import Schedule, counter_for, schedule
 from hdcov_dask.progress import Progress
 from hdcov_dask.storage.digest import digest
 from hdcov_dask.storage.location import Location
@@ -44,15 +44,18 @@ def perform(job: Callable[..., Job], arguments: Mapping[str, Any]) -> Any:
     return execute(job(**rest), resources)
 
 
-def fingerprints(data: Data, resources: Resources) -> np.ndarray:
-    """Each sample's, from one pass over the values as stored."""
+def fingerprints(data: Data, resources: Resources, *, logged: bool = False) -> np.ndarray:
+    """Each sample's, from one pass over its values: before any logarithm, unless ``logged``."""
     with Progress(resources.progress) as progress:
+        data = data if logged else replace(data, logged=False)
         return _fingerprints(data, _with_budget(resources, None, progress), progress)
 
 
 def _fingerprints(data: Data, resources: Resources, progress: Progress) -> np.ndarray:
     assert resources.memory is not None
-    sweep = FingerprintSweep.plan(Reader(data.source, data.rows, data.columns), resources.memory)
+    if counter := counter_for(data, resources.memory):
+        data = data.with_totals(run_sweep(counter, resources.backend, progress)["totals"])
+    sweep = FingerprintSweep.plan(data.reader(), resources.memory)
     return run_sweep(sweep, resources.backend, progress)["fingerprints"]
 
 
@@ -100,13 +103,22 @@ class _Execution:
 
     def _prepare(self, job: Job, data: Data) -> Prepared:
         plan = self._schedule(job)
-        survey, reader = data.survey(), replace(data.reader(), codes=job.design.codes)
-        raw = Prepared(data.noting(*survey.notes), reader, Profile.unknown(reader))
+        survey = data.survey()
         if self.checkpoint is not None and self.checkpoint.stages == 0:
-            identity = survey.identity or digest(_fingerprints(data, self.resources, self.progress))
+            unlogged = replace(data, logged=False)
+            identity = survey.identity or digest(
+                _fingerprints(unlogged, self.resources, self.progress)
+            )
             self.checkpoint.bind(identity, _arguments(plan, data), plan.budget, survey.touched)
+        if plan.counter is not None:
+            found = run_sweep(plan.counter, self.resources.backend, self.progress, self.checkpoint)
+            data = data.with_totals(found["totals"])
+        reader = replace(data.reader(), codes=job.design.codes)
+        raw = Prepared(data.noting(*survey.notes), reader, Profile.unknown(reader))
         if plan.stager is not None:
-            raw = replace(raw, reader=plan.stager.staged(reader, self._run(plan.stager, raw, None)))
+            # Planned before the totals were known.
+            stager = replace(plan.stager, reader=replace(plan.stager.reader, source=reader.source))
+            raw = replace(raw, reader=stager.staged(reader, self._run(stager, raw, None)))
         profiling = plan.profiler and plan.profiler(raw.reader, plan.budget)
         if profiling is None:
             return raw

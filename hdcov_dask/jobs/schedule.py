@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hdcov_dask.data.depths import PerMillion
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.reader import Reader
 from hdcov_dask.engine.base import Sweep
@@ -19,6 +20,7 @@ from hdcov_dask.jobs.preparing import is_centred, is_profiled
 from hdcov_dask.sweeps.features.gathering import GatherSweep
 from hdcov_dask.sweeps.features.profile import ProfileSweep
 from hdcov_dask.sweeps.features.staging import StagingSweep, rereads, would_help
+from hdcov_dask.sweeps.features.totals import TotalsSweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,8 @@ class Schedule:
     sweeps: tuple[Sweep, ...] = ()
     stager: StagingSweep | GatherSweep | None = None
     profiler: Planner | None = None
+    # For counts per million, it comes first of all.
+    counter: TotalsSweep | None = None
 
 
 def schedule(job: Job, resources: Resources, *, may_stage: bool = True) -> Schedule:
@@ -56,7 +60,16 @@ def schedule(job: Job, resources: Resources, *, may_stage: bool = True) -> Sched
     )
     if stager is not None:
         sweeps = sweeps_over(stager.staged(reader))
-    return Schedule(job, resources, budget, sweeps, stager, profiler)
+    return Schedule(job, resources, budget, sweeps, stager, profiler, counter_for(data, budget))
+
+
+def counter_for(data: Data, budget: int) -> TotalsSweep | None:
+    values = data.values
+    return (
+        TotalsSweep.plan(values.counts(data.rows), budget)
+        if isinstance(values, PerMillion)
+        else None
+    )
 
 
 def _fit(steps: Iterable[tuple[Planner, Reader]], budget: int) -> tuple[Sweep, ...]:

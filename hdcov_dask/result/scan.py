@@ -161,7 +161,10 @@ def _on_genome(details: Any, ax: Any) -> tuple[np.ndarray, np.ndarray, str]:
     if len(contigs) == 1:
         return middles, codes > 0, f"position on {short(contigs[0])}"
     by_contig = pd.Series(middles).groupby(codes)
-    low, lengths = by_contig.min().to_numpy(), (by_contig.max() - by_contig.min()).to_numpy()
+    low, lengths = (
+        by_contig.min().to_numpy(),
+        (by_contig.max() - by_contig.min()).fillna(0).to_numpy(),
+    )
     gap = 0.1 * lengths.mean() or 1
     offsets = np.cumsum(lengths + gap) - lengths
     shown = slice(None, None, -(-len(contigs) // 12))

@@ -100,7 +100,7 @@ class Location:
             return inner.startswith(outer)
         outer_path, path = Path(self.url), Path(other.real().url)
         existing = filter(Path.exists, (path, *path.parents) if outer_path.exists() else ())
-        return any(map(outer_path.samefile, existing))
+        return self.real().url == str(path) or any(map(outer_path.samefile, existing))
 
     @property
     def fs(self) -> Any:

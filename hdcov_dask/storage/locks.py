@@ -26,14 +26,17 @@ _PATIENCE = 10
 
 
 @contextmanager
-def locked(folder: Location, what: str, *, tidy: bool = False) -> Iterator[Callable[[], None]]:
+def locked(
+    folder: Location, what: str, *, tidy: bool = False, make_parents: bool = True
+) -> Iterator[Callable[[], None]]:
     """Hold the lock in ``folder``, or raise `Busy`. Call what it yields before each write.
 
-    With ``tidy``, a failure leaves no file of a lease behind.
+    With ``tidy``, a failure leaves no file of a lease behind. Without ``make_parents``, the lock
+    cannot take the place of a store that is just being replaced.
     """
     busy = Busy(f"Another process is writing to {what}. Try again when it has finished.")
     if folder.is_local:
-        Path(folder.url).mkdir(parents=True, exist_ok=True)
+        Path(folder.url).mkdir(parents=make_parents, exist_ok=True)
         lock = locket.lock_file(str(Path(folder.url, "lock").resolve()), timeout=0)
         try:
             lock.acquire()

@@ -154,6 +154,17 @@ def ids_in(folder: Location) -> list[str]:
     return header["ids"] if fits(header, _HEADER) else []
 
 
+def discard_if_damaged(folder: Location) -> None:
+    """Nobody could tell whose samples it holds."""
+    with folder.explaining("write"):
+        try:
+            if (folder / FILE).exists():
+                with (folder / FILE).open() as file:
+                    archive.header_of(file)
+        except archive.Damaged:
+            folder.remove_files([FILE])
+
+
 def remove_drafts(folder: Location) -> None:
     """A killed save may have left one, with samples since forgotten."""
     folder.remove_files(name for name in folder.files() if name.startswith(f".{FILE}.partial-"))

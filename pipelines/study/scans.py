@@ -36,6 +36,8 @@ def _innovations(kind: str, rng: np.random.Generator, shape: tuple[int, int]) ->
 
 
 def _simulated(kind: str, rng: np.random.Generator) -> np.ndarray:
+    if kind == "rare genotypes":
+        return rng.binomial(2, 0.01, (N, P)).astype(float)
     z = _innovations(kind, rng, (N, P + 1))
     return 0.9 * z[:, 1:] + 0.44 * z[:, :-1] + (kind == "spiked") * rng.standard_normal((N, 1))
 
@@ -188,10 +190,12 @@ def cases(runs: int, folder: Path | None) -> list[Case]:
         data["leukaemia"] = partial(_real, folder, "all_leukaemia", {"lineage": "B"})
         data["breast"] = partial(_real, folder, "tcga_brca_paired", {"tissue": "tumour"})
         data["colon, not logged"] = partial(_real, folder, "alon_colon", {})
+    data["rare genotypes"] = partial(_simulated, "rare genotypes")
     real, found = "leukaemia" if folder else "spiked", []
     for kind, test, method, design in [
         *((kind, "homogeneity", "ahmad", "") for kind in data),
         (real, "homogeneity", "ahmad", "batches"),
+        ("rare genotypes", "homogeneity", "ahmad", "batches"),
         ("normal", "homogeneity", "ahmad", "pairs"),
         ("t3", "homogeneity", "shape", ""),
         (real, "proportionality", "spatial-rank", ""),

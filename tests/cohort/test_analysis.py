@@ -282,5 +282,45 @@ def test_an_id_can_be_excluded_before_it_arrives(analysis, tmp_path):
     grow(tmp_path, 40)
     run = hd.run_analysis(file)
     assert (run.results["homogeneity"].n_samples, run.notes) == (39, [])
-    with pytest.raises(hd.DataError, match="Did you mean"):
-        hd.run_analysis(analysis(f'[prepare]\nexclude = [" {late}"]\n{HOMOGENEITY}'))
+    for slip in (" S01", "s1", "s01,s02"):
+        with pytest.raises(hd.DataError, match="Did you mean 's01'"):
+            hd.run_analysis(analysis(f'[prepare]\nexclude = ["{slip}"]\n{HOMOGENEITY}'))
+
+
+@pytest.mark.parametrize(
+    "later",
+    [
+        'name = "new"\ncompare = ["B", "A"]',
+        'name = "new"',
+        'name = "new"\n[[tests]]\ntest = "homogeneity"\ngroups = "age"',
+    ],
+)
+def test_a_question_keeps_what_it_spent_however_it_is_spelt(analysis, tmp_path, later):
+    start = f"[looks]\nplanned_looks = 1\n{HOMOGENEITY}n_resamples = 9\n"
+    hd.run_analysis(analysis(f'{start}compare = ["A", "B"]'))
+    grow(tmp_path, 40)
+    assert hd.run_analysis(analysis(start + later)).entries[0]["decision"] == "no alpha left"
+
+
+def test_a_name_that_asks_anew_raises_its_own_alarm(analysis):
+    for test in ("identity", "sphericity"):
+        run = hd.run_analysis(analysis(f'[[tests]]\ntest = "{test}"\nname = "main"'))
+        assert len(run.alarms) == 1
+        run.acknowledge()
+
+
+def test_the_loss_of_the_newest_record_is_noticed(analysis, tmp_path):
+    hd.run_analysis(file := analysis(HOMOGENEITY))
+    (tmp_path / "a.hdcov/ledger/000001.json").unlink()
+    with pytest.raises(hd.DataError, match="lost the record of run 1"):
+        hd.run_analysis(file)
+
+
+def test_an_unknown_id_does_not_shield_one_that_a_condition_names(analysis, tmp_path):
+    hd.convert(
+        COHORT.with_labels(who=COHORT.samples.index), tmp_path / "cohort.zarr", overwrite=True
+    )
+    hd.run_analysis(file := analysis(f'[prepare]\nwhere = {{"who !=" = "s02"}}\n{HOMOGENEITY}'))
+    with pytest.raises(hd.DataError, match="no sample 'gone'"):
+        hd.forget(file, ["s02", "gone"])
+    assert "s02" not in (tmp_path / "a.hdcov/ledger/000001.json").read_text()

@@ -23,6 +23,9 @@ FILES = {
     "s.csv": LONG.to_csv(index=False).encode("utf-8-sig"),
     "headless.tsv": LONG.to_csv(index=False, header=False, sep="\t").encode(),
     "swapped.csv": LONG[["gene", "term"]].to_csv(index=False, header=["a", "b"], sep=";").encode(),
+    "sourced.csv": LONG.assign(source="KEGG")[["source", "term", "gene"]]
+    .to_csv(index=False)
+    .encode(),
     "wide.tsv": LONG.assign(weight=0.5, pubmed="x").to_csv(sep="\t").encode(),
 }
 OBJECTS = [SETS, LONG, LONG.set_index("term"), LONG.set_index("gene")["term"], pd.Series(SETS)]
@@ -50,6 +53,7 @@ def test_each_kind_of_object(given):
         ("s.gmt", GMT.replace("\t", " "), "Line 1 .* tabs"),
         ("s.gmt", "", "no sets"),
         ("s.txt", "A1\nB2\nC3\n", "two columns"),
+        ("s.csv", "up,down\nA1,B2\nC3,D4\n", "a column for each set"),
         ("s.csv", "a,b,c\nx,y,A1\nx,z,B2\n", "Which column"),
     ],
 )

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import hdcov_dask as hd
 from hdcov_dask import limits
-from hdcov_dask.formats.tables import table
+from hdcov_dask.formats import spool
 
 X = np.random.default_rng(0).standard_normal((8, 5)).round(4)
 IDS, NAMES = [f"{i:03}" for i in range(5, 13)], ["g1", "g2", "g3", "g4", "g5"]
@@ -98,7 +98,7 @@ def test_damaged_bytes_give_an_error_or_an_answer(tmp_path, kind, where, cut, ju
 @pytest.mark.parametrize("kind", WHOLE)
 @pytest.mark.parametrize("spooled", [False, True])
 def test_formats(tmp_path, monkeypatch, client, kind, spooled):
-    monkeypatch.setattr(table, "IN_MEMORY_BYTES", 0 if spooled else 2**20)
+    monkeypatch.setattr(spool, "IN_MEMORY_BYTES", 0 if spooled else 2**20)
     data = opened(tmp_path, WHOLE[kind])
     assert_is_the_table(data)
     assert_is_the_table(hd.convert(tmp_path / "table", tmp_path / "store"))
@@ -142,7 +142,7 @@ def test_genes_in_rows_with_a_sheet(tmp_path, sheet_kind):
         ("id\ta\tb\nx\t1,234\t5\ny\t2,500\t7\n", {}, "thousands separator"),
         ("id;a;b\nx;1.234,5;5,5\ny;2.500,0;7,5\n", {}, "thousands separators"),
         ("id,a\nx,u\ny,v\n", {}, "no numeric columns"),
-        (CLEAN, {"samples": FRAME[["label"]].iloc[1:]}, "no row for '005'"),
+        (CLEAN, {"samples": FRAME[["label"]].rename({"005": "5"})}, "no row for '005'"),
         (CLEAN, {"samples": FRAME[["label"]].iloc[[0, *range(8)]]}, "repeated.*'005'"),
         (CLEAN, {"samples": FRAME[["label"]].replace("Genève", "Bern")}, "disagree.*'006'"),
         (CLEAN, {"labels": ["g9"]}, "no column 'g9'"),

@@ -261,3 +261,22 @@ def test_the_leading_features_correlations_are_each_groups_own():
     np.testing.assert_allclose(found.details["spread"][0], x[:20, columns].std(axis=0, ddof=1))
     every = hd.drivers(cohort(x), "arm", top=None, n_resamples=1).to_frame().set_index("feature")
     assert every.loc["g3"].tolist() == [0, 0]
+
+
+def test_rounding_is_no_finding_where_no_two_samples_share_a_variant():
+    x, groups = np.eye(40, 10), np.arange(40) < 12
+    with pytest.raises(hd.DataError, match="too few samples differ"):
+        hd.homogeneity_test(x, groups, covariates=np.arange(40) % 7)
+
+
+def test_a_name_that_is_no_locus_does_not_join_the_contigs():
+    names = [f"chr{1 + j // 30}:{j % 30 * 50}" for j in range(58)] + ["GL1.1:5", "GL1.1:9", "other"]
+    scan = hd.scan(
+        HOMOGENEITY,
+        pd.DataFrame(X[:, :61], columns=names),
+        np.arange(N) % 2,
+        windows=40,
+        min_size=2,
+        n_resamples=9,
+    )
+    assert sorted(scan.to_frame()["set"]) == ["GL1.1:5-9", "chr1:0-1450", "chr2:0-1350"]

@@ -25,9 +25,11 @@ def test_the_interval_is_near_the_jackknifes(test):
     without = [gram.take_samples(rows[rows != at]) for at in rows]
     effects = np.array([test(one, "group", calibration="published").effect for one in without])
     deviation = np.sqrt(24 * effects[:25].var() + 34 * effects[25:].var())
+    squares = np.square(np.concatenate([one - one.mean() for one in np.split(effects, [25])]))
+    freedom = min(2 * squares.sum() ** 2 / (60 * squares.var()), 58)
     low, high = found.effect_interval
     assert (high + low) / 2 == pytest.approx(found.effect)
-    assert (high - low) / 2 == pytest.approx(stats.t.ppf(0.975, 58) * deviation, 0.15)
+    assert (high - low) / 2 == pytest.approx(stats.t.ppf(0.975, freedom) * deviation, 0.15)
 
 
 def test_a_test_without_an_effect_says_so():

@@ -96,6 +96,17 @@ def _matrix(
     shape = tuple(int(size) for size in node.attrs["shape"])
     parts = source_of(node["data"]), source_of(node["indices"])
     starts, csr = vectors.read(node["indptr"]), encoding == "csr_matrix"
+    return compressed(parts, starts, shape, csr, origin)
+
+
+def compressed(
+    parts: tuple[Source, Source],
+    starts: np.ndarray,
+    shape: tuple[int, ...],
+    csr: bool,
+    origin: object,
+) -> Source:
+    """``parts`` are the values and their indices."""
     check_matrix(shape, parts[0].dtype, str(origin))
     ordered = starts.shape == (shape[not csr] + 1,) and (starts[1:] >= starts[:-1]).all()
     if not ordered or starts[0] != 0 or not parts[0].shape == parts[1].shape == (starts[-1],):
@@ -158,9 +169,10 @@ class Compressed(Source):
 
 
 @contextmanager
-def open_hdf5(location: Location) -> Iterator[Any]:
+def open_hdf5(location: Location, *, shared: bool = False) -> Iterator[Any]:
+    """``shared`` if xarray may have it open: HDF5 refuses a path twice with other locking."""
     h5py = require("h5py", "formats", "Reading HDF5 files")
-    if location.is_local:
+    if location.is_local and not shared:
         with h5py.File(location.url, "r", locking=False) as root:
             yield root
     else:
@@ -169,9 +181,7 @@ def open_hdf5(location: Location) -> Iterator[Any]:
 
 
 def is_h5ad(location: Location) -> bool:
-    # Through a file object: HDF5 refuses to open a path twice with other locking, as xarray's is.
-    h5py = require("h5py", "formats", "Reading HDF5 files")
-    with location.open() as file, h5py.File(file, "r") as root:
+    with open_hdf5(location, shared=True) as root:
         return is_anndata(root)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hdcov_dask.data.labels import match_name, sample_table
-from hdcov_dask.data.loci import located
+from hdcov_dask.data.loci import Contigs, located
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import Axis, FeatureNames, as_text
 from hdcov_dask.data.source import Box, Derived, Matrix, Source, check_matrix
@@ -42,24 +42,13 @@ class Dosage(Derived):
         return np.where(missing, np.float32(np.nan), dosage).T if missing.any() else dosage.T
 
 
-class _Contigs(Derived):
-    """The name of each variant's."""
-
-    def __init__(self, codes: Source, names: list[str]) -> None:
-        super().__init__(codes)
-        self.names, self.dtype = np.array(names, object), np.dtype(object)
-
-    def read(self, box: Box) -> np.ndarray:
-        return self.names[self.base.read(box)]
-
-
 class _VariantNames(Derived):
     """A variant's id, or ``contig:position`` where it has none."""
 
     def __init__(self, arrays: Mapping[str, Any], vectors: Vectors) -> None:
         super().__init__(_source(arrays["variant_position"]))
         names = as_text(vectors.read(arrays["contig_id"]))
-        self.contig = _Contigs(_source(arrays["variant_contig"]), names)
+        self.contig = Contigs(_source(arrays["variant_contig"]), names)
         self.ids = _source(arrays["variant_id"]) if "variant_id" in arrays else None
 
     def read(self, box: Box) -> np.ndarray:

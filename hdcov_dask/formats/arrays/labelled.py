@@ -221,4 +221,7 @@ def from_zarr(array: Any, neighbours: dict[str, Any], reading: Reading, origin: 
     )
     data = _assemble(source, dims, axis, columns, coordinates, origin, notes + reader.notes)
     across = [name for name in vectors if name not in along]
-    return replace(data, names=located(data.names, across, lambda name: ZarrArray(vectors[name])))
+    return replace(
+        data,
+        names=located(data.names, across, lambda name: _coordinate(vectors[name], Vectors(), [])),
+    )

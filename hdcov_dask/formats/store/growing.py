@@ -11,6 +11,7 @@ import zarr
 
 from hdcov_dask.data import labels
 from hdcov_dask.data.matrix import Data
+from hdcov_dask.data.source import spans
 from hdcov_dask.errors import DataError, count, listing, shorten
 from hdcov_dask.formats import columns as codec
 from hdcov_dask.formats.arrays.stores import store_at
@@ -50,6 +51,8 @@ def label_values(
         kind = codec.kind_of(batch) if is_blank else entries[name]["kind"]
         old = codec.blank(kind, n) if is_blank else codec.encode(stored, kind)
         values = codec.encode(batch, kind, None if is_blank else stored)
+        if kind == "text" and not is_blank:
+            _check_spelling(name, stored, values)
         late = ~absent[: len(known)] & (True if is_blank else stored.isna().to_numpy()[at])
         if stored is None and not m and not late.any():
             continue
@@ -63,6 +66,19 @@ def label_values(
         else:
             columns.append((entries[name], values[len(known) :]))
     return columns, notes
+
+
+def _check_spelling(name: str, stored: pd.Series, values: np.ndarray) -> None:
+    """Every test on that column would refuse, and a store's labels cannot be corrected."""
+    known = set(labels.label_text(stored).dropna())
+    levels = {labels.fold(level): level for level in known}
+    for new in sorted(set(values) - known):
+        # Ids and free text are no groups.
+        if (old := levels.get(labels.fold(new))) and 2 * len(known) <= len(stored):
+            raise DataError(
+                f"In {shorten(name)}, the batch has {shorten(new)} where the store has "
+                f"{shorten(old)}. Spell them alike. Nothing was added."
+            )
 
 
 def _notes(
@@ -100,8 +116,13 @@ def write(
     def resized(name: str, *shape: int) -> zarr.Array:
         check()
         array = zarr.open_array(store_at(target / name, read_only=False), mode="r+")
+        array = array.with_config(layout.EVERY_CHUNK)
+        # Shrinking would leave the rows of a killed append in the last chunks.
+        if left := range(shape[0], min(array.shape[0], shape[0] + -shape[0] % array.chunks[0])):
+            for part in spans(p, 16 * array.chunks[1]) if name == "X" else [...]:
+                array[left.start : left.stop, part] = array.fill_value
         array.resize(shape)
-        return array.with_config(layout.EVERY_CHUNK)
+        return array
 
     def guarded(share: float) -> None:
         advance(share)

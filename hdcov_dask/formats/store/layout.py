@@ -6,14 +6,16 @@ import json
 import re
 import uuid
 from collections.abc import Callable, Collection
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
+from hdcov_dask.data.doubts import KINDS, Doubt
 from hdcov_dask.data.labels import check_samples, has_ids, sample_table
 from hdcov_dask.data.loci import located, loci_of
 from hdcov_dask.data.matrix import Data
@@ -42,6 +44,7 @@ _MANIFEST = {
     "preparation": [str],
     "appends": int,
     "loci?": [set(_LOCI)],
+    "doubts?": [{"kind": set(KINDS), "message": str, "columns": [int]}],
     "committed_samples?": int,
     "uncommitted_arrays?": [str],
 }
@@ -70,6 +73,9 @@ def write_store(data: Data, store: Location, dtype: Any, advance: Advance, verif
         ) from None
     check_matrix((n, p), dtype, "The store")
     matrix = create(store, "X", (n, p), dtype, chunks_for(n, p, dtype), ["sample", "feature"])
+    if steps := [*data.earlier, *data.preparation]:
+        # For a program that copies the array alone.
+        matrix.attrs[KEY] = {"preparation": steps}
     write_rows(data, matrix, 0, advance)
     features = create(store, "feature", (p,), str, (min(p, 2**16),), ["feature"])
     for part in spans(p, 2**16):
@@ -84,10 +90,12 @@ def write_store(data: Data, store: Location, dtype: Any, advance: Advance, verif
         "columns": [entry for entry, _ in columns],
         "has_ids": has_ids(data.samples),
         "has_feature_names": not data.names.are_positions,
-        "preparation": [*data.earlier, *data.preparation],
+        "preparation": steps,
         "appends": 0,
         "id": uuid.uuid4().hex,
     } | _write_loci(data, store)
+    if doubts := list(filter(None, (doubt.among(data.columns) for doubt in data.doubts))):
+        manifest["doubts"] = [asdict(doubt) | {"columns": list(doubt.columns)} for doubt in doubts]
     advance(0)
     commit(store, manifest, data.samples.index, columns, verify)
 
@@ -100,7 +108,7 @@ def _write_loci(data: Data, store: Location) -> dict[str, Any]:
     array = create(store, _LOCI[0], (p,), str, (min(p, 2**16),), ["feature"])
     for part in spans(p, 2**16):
         array[part] = contigs[loci.codes[part]]
-    if loci.positions is None:
+    if loci.positions.max() < 0:
         return {"loci": list(_LOCI[:1])}
     create(store, _LOCI[1], (p,), np.int64, (min(p, 2**16),), ["feature"])[:] = loci.positions
     return {"loci": list(_LOCI)}
@@ -218,6 +226,16 @@ def array_name(name: str, taken: Collection[str]) -> str:
     return next(candidate for candidate in candidates if candidate.lower() not in used)
 
 
+def steps_behind(given: Any) -> tuple[str, ...]:
+    """The preparation of one of our stores, or of its matrix, which another program has opened."""
+    found: Any = (
+        given.attrs.get(KEY)
+        if isinstance(given, zarr.Array | zarr.Group | xr.Dataset | xr.DataArray)
+        else None
+    )
+    return tuple(found["preparation"]) if found and fits(found, {"preparation": [str]}) else ()
+
+
 def id_at(store: Location) -> object:
     """What tells one conversion from the next in its place. Appends keep it."""
     return attributes_at(store).get(KEY, {"id": False}).get("id")
@@ -298,4 +316,8 @@ def _read(store: Any, root: str, manifest: dict[str, Any], origin: object) -> Da
     steps = "; ".join(manifest["preparation"])
     notes = [f"The store was written from prepared data: {steps}."] if steps else []
     data = Data.over(ZarrArray(matrix, complete=True, rows=n), samples, features, origin, notes)
+    stored = manifest.get("doubts", ())
+    data = data.doubting(
+        *(Doubt(one["kind"], one["message"], (*one["columns"],)) for one in stored)
+    )
     return replace(data, earlier=tuple(manifest["preparation"]), revision=manifest["appends"])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -80,7 +81,7 @@ def rename_over(
     try:
         occupied = check_again(target, overwrite)
         if occupied:
-            shutil.copymode(target.url, draft.url)
+            _copy_modes(Path(target.url), Path(draft.url))
             Path(target.url).rename(old.url)
         Path(draft.url).rename(target.url)
     except BaseException as error:
@@ -95,7 +96,38 @@ def rename_over(
         raise
     # On NFS, a folder with an open file cannot be removed.
     unlock()
-    old.remove()
+    _discard(old, target)
+
+
+def _copy_modes(store: Path, draft: Path) -> None:
+    """A store that colleagues could append to stays so."""
+    file = next((store / name for name in MARKERS if (store / name).exists()), None)
+    for path in (draft, *draft.rglob("*")):
+        if model := store if path.is_dir() else file:
+            shutil.copymode(model, path)
+
+
+def _discard(old: Location, target: Location) -> None:
+    """Under another name, so that what an interruption leaves of it is never restored."""
+    with suppress(FileNotFoundError):
+        gone = target.sibling("discarded")
+        Path(old.url).rename(gone.url)
+        gone.remove()
+
+
+def recover(target: Location) -> None:
+    """After a replacement that was cut off: put the old store back, or finish removing it."""
+    if not target.is_local or not Path(target.parent.url).is_dir():
+        return
+    stem = re.escape(target.sibling("").name.rpartition(".")[0])
+    # Long names are cut short in those of their drafts, which may then be another store's.
+    is_own = target.sibling("").name.startswith(f".{target.name}.-")
+    for name in sorted(target.parent.names()) if is_own else ():
+        if found := re.fullmatch(rf"{stem}\.(replaced|discarded)-[0-9a-f]{{8}}", name):
+            if found[1] == "replaced" and not target.exists():
+                Path((target.parent / name).url).rename(target.url)
+            elif found[1] == "discarded" or is_converted(target):
+                _discard(target.parent / name, target)
 
 
 def copy_over(draft: Location, target: Location) -> None:

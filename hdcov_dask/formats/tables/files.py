@@ -42,6 +42,6 @@ def open_grid(location: Location, reading: Reading) -> Iterator[FileGrid]:
                 f"{location} is an old or encrypted Excel file. Save it as xlsx or CSV."
             )
         if start == PARQUET:
-            yield ParquetGrid(file, location)
+            yield ParquetGrid(file, reading.missing, location)
         else:
             yield TextGrid(file, start == ZIP and is_workbook(file), reading, location)

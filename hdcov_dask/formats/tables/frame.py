@@ -6,14 +6,18 @@ import numpy as np
 import pandas as pd
 
 from hdcov_dask.data.arrays import InMemory
-from hdcov_dask.data.labels import FrameIndex, fold, sample_table
+from hdcov_dask.data.doubts import LeftOut
+from hdcov_dask.data.labels import FrameIndex, fold, label_text, sample_table
 from hdcov_dask.data.matrix import Data
+from hdcov_dask.data.missing import without
 from hdcov_dask.data.names import Axis, FeatureNames, as_text, label_like_features
+from hdcov_dask.data.source import Survey
 from hdcov_dask.errors import DataError, listing, shorten
 from hdcov_dask.formats.reading import Reading
+from hdcov_dask.formats.tables import long
 from hdcov_dask.formats.tables.grid import Grid, refuse_strays, strays
-from hdcov_dask.formats.tables.roles import Roles, assign_roles, labels_in_rows
-from hdcov_dask.formats.tables.sheet import Sheet, distinct_names
+from hdcov_dask.formats.tables.roles import IN_ROWS, Roles, assign_roles, labels_in_rows
+from hdcov_dask.formats.tables.sheet import Sheet, distinct_names, unlisted_note
 
 _ORIGIN = "a DataFrame"
 
@@ -21,7 +25,8 @@ _ORIGIN = "a DataFrame"
 class FrameGrid(Grid):
     """The index, if it holds ids, and the levels of a MultiIndex come before the columns."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
+    def __init__(self, frame: pd.DataFrame, missing: frozenset[str]) -> None:
+        self.missing = missing
         rows, names = frame.index, as_text(frame.columns.to_numpy())
         self.frame, self.row_labels, self.front = frame, rows, list[pd.Series]()
         # Where a column repeats the index or a level, the name is the column's.
@@ -50,37 +55,74 @@ class FrameGrid(Grid):
     def text_columns(self) -> set[int]:
         """What the caller typed as text stays text. Only untyped objects may prove numbers."""
         others = {at: self.column(at) for at in np.flatnonzero(~self.numeric).tolist()}
-        return {at for at, one in others.items() if one.dtype != object or strays(one) is None}
+        return {
+            at
+            for at, one in others.items()
+            if one.dtype != object or strays(one, self.missing) is None
+        }
 
 
 def open_frame(frame: pd.DataFrame, reading: Reading, sheet: Sheet | None) -> Data:
     if frame.empty:
         raise DataError("The DataFrame has no rows or no numeric columns to test.")
-    grid = FrameGrid(frame)
+    grid = FrameGrid(_without_words(frame, reading.na_values or ()), reading.missing)
+    if (pivoted := _pivoted(grid, reading, sheet)) is not None:
+        return pivoted
     roles = assign_roles(grid, reading, sheet, _ORIGIN)
     if len(roles.aside) == len(grid.names):
         raise DataError("The DataFrame has no rows or no numeric columns to test.")
-    for at in roles.guessed:
+    for at in roles.to_check(grid.names, sheet):
         if grid.column(at).dtype == object or isinstance(grid.column(at).dtype, pd.StringDtype):
-            refuse_strays(grid.column(at), _ORIGIN)
-    numbers = _numbers(grid, np.delete(np.arange(len(grid.names)), roles.aside))
+            refuse_strays(grid.column(at), _ORIGIN, grid.missing)
+    numbers = _numbers(grid, np.delete(np.arange(len(grid.names)), roles.aside + roles.unlisted))
     if not roles.transposed:
         return _assemble(grid, roles, numbers, reading)
     turned = (numbers if roles.ids is None else numbers.set_axis(grid.column(roles.ids))).T
-    upright = Reading(labels_in_rows(grid, reading, sheet), transpose=False)
+    upright = Reading(
+        labels_in_rows(grid, reading, sheet), transpose=False, na_values=reading.na_values
+    )
     unused = [grid.names[at] for at in roles.aside if grid.numeric[at] and at != roles.ids]
     data = open_frame(turned, upright, sheet)
+    data.samples.attrs[IN_ROWS] = True
     notes = ["Features are in rows: the sheet's ids name the columns."] * (
         reading.transpose is None
     )
-    return data.noting(*notes, *[f"Not samples, and not used: {listing(unused)}."] * bool(unused))
+    notes += [LeftOut(f"Not samples, and not used: {listing(unused)}.")] * bool(unused)
+    unlisted = [grid.names[at] for at in roles.unlisted]
+    return data.noting(*notes, *[unlisted_note(unlisted, "column")] * bool(unlisted))
+
+
+def _without_words(frame: pd.DataFrame, words: tuple[str, ...]) -> pd.DataFrame:
+    """A column that is text only for the words that stand for missing becomes numeric."""
+    frame = frame.copy(deep=False) if words else frame
+    for at, dtype in enumerate(frame.dtypes if words else ()):
+        if dtype.kind == "O":
+            frame.isetitem(at, without(frame.iloc[:, at], words))
+    return frame
+
+
+def _pivoted(grid: FrameGrid, reading: Reading, sheet: Sheet | None) -> Data | None:
+    columns, numeric = range(len(grid.names)), np.flatnonzero(grid.numeric).tolist()
+    if not long.could_be_long(grid.names, len(numeric), reading):
+        return None
+    head = long.as_codes(grid.column(at).iloc[: long.HEAD_ROWS] for at in columns)
+    if (found := long.recognise(grid.names, head, numeric, reading, sheet, _ORIGIN)) is None:
+        return None
+    pivot = long.Pivot(grid.names, found, _ORIGIN)
+    refuse_strays(grid.column(found.value), _ORIGIN, grid.missing)
+    values = pd.to_numeric(grid.column(found.value), errors="coerce").to_numpy(
+        float, na_value=np.nan
+    )
+    cells = {at: grid.column(at).to_numpy(object) for at in pivot.steady}
+    cells |= {at: label_text(grid.column(at)).to_numpy() for at in (found.sample, found.feature)}
+    return pivot.data([pivot.entries(cells, values)], Survey(), lambda steady: steady)
 
 
 def _numbers(grid: FrameGrid, kept: np.ndarray) -> pd.DataFrame:
     whole = len(kept) == grid.frame.shape[1]
     numbers = grid.frame.copy(deep=False) if whole else grid.frame.iloc[:, kept - len(grid.front)]
     for at in np.flatnonzero(~grid.numeric[kept]).tolist():
-        refuse_strays(numbers.iloc[:, at], _ORIGIN)
+        refuse_strays(numbers.iloc[:, at], _ORIGIN, grid.missing)
         numbers.isetitem(at, pd.to_numeric(numbers.iloc[:, at], errors="coerce"))
     return numbers
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ import pandas as pd
 from hdcov_dask.data.labels import MISSING_TEXT, PLACEHOLDER
 from hdcov_dask.errors import DataError, shorten
 from hdcov_dask.formats.numbers import looks_numeric
+from hdcov_dask.formats.tables.layouts import Declared
+
+Batch = tuple[list[list[str]], np.ndarray]
 
 
 class Grid(ABC):
@@ -23,6 +26,9 @@ class Grid(ABC):
     row_labels: pd.Index | None = None
     # The column that those labels are shown as, if they are more than row numbers.
     index: int | None = None
+    declared: Declared | None = None
+    # The cells that are missing in a column of numbers.
+    missing = MISSING_TEXT
 
     @abstractmethod
     def cells(self, at: int) -> list[str]:
@@ -44,8 +50,12 @@ class FileGrid(Grid):
     decimal = "."
 
     @abstractmethod
-    def batches(self, aside: list[int]) -> Iterator[tuple[list[list[str]], np.ndarray]]:
+    def batches(self, aside: list[int], unread: Sequence[int] = ()) -> Iterator[Batch]:
         """For some rows at a time: the text of the columns set aside, and the others' numbers."""
+
+    def take_word_rows(self, numeric: np.ndarray) -> list[list[str]]:
+        """The rows under the header that are no data, since they have words in these columns."""
+        return []
 
     def cells(self, at: int) -> list[str]:
         return [row[at] if at < len(row) else "" for row in self.head]
@@ -58,7 +68,7 @@ class FileGrid(Grid):
         words, placeholders, filled = np.zeros((3, width), int)
         for row in self.head:
             cells = pd.Series(row[:width], dtype=object)
-            present = ~cells.isin(MISSING_TEXT).to_numpy()
+            present = ~cells.isin(self.missing).to_numpy()
             doubtful = present & pd.to_numeric(cells, errors="coerce").isna().to_numpy()
             found = [at for at in np.flatnonzero(doubtful).tolist() if not looks_numeric(row[at])]
             words[found] += 1
@@ -73,20 +83,21 @@ def _is_text(words: np.ndarray, placeholders: np.ndarray, filled: np.ndarray | i
     return 2 * (words - placeholders * (filled > words)) > filled
 
 
-def strays(column: pd.Series) -> pd.Series | None:
+def strays(column: pd.Series, missing: frozenset[str]) -> pd.Series | None:
     """The words among a whole column's numbers. None if it is a column of text."""
     text = column.dropna().astype(str).str.strip()
-    text = text[~text.isin(MISSING_TEXT)]
+    text = text[~text.isin(missing)]
     words = text[pd.to_numeric(text, errors="coerce").isna().to_numpy()]
     counts = np.array([len(words), words.str.fullmatch(PLACEHOLDER).sum()])
     return None if text.empty or _is_text(counts[0], counts[1], len(text)) else words
 
 
-def refuse_strays(column: pd.Series, origin: object) -> None:
-    words = strays(column)
+def refuse_strays(column: pd.Series, origin: object, missing: frozenset[str]) -> None:
+    words = strays(column, missing)
     if words is not None and len(words):
         raise DataError(
             f"In {origin}, column {shorten(column.name)} is numeric, but row "
-            f"{shorten(words.index[0])} has {shorten(words.iloc[0])}. Mend the value, "
-            "or name the column in labels= (--label) if it is not a feature."
+            f"{shorten(words.index[0])} has {shorten(words.iloc[0])}. Mend the value, name it "
+            "in na_values= (--na-values) if it stands for missing, or name the column in labels= "
+            "(--label) if it is not a feature."
         )

@@ -9,7 +9,9 @@ import io
 import lzma
 import re
 import zipfile
+import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import IO, Any
 
 from hdcov_dask import limits
@@ -69,7 +71,7 @@ def check_expansion(plain: int, packed: int, origin: object) -> None:
         )
 
 
-def _encoding(start: bytes) -> str:
+def encoding_of(start: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
@@ -80,10 +82,22 @@ def _encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
+def beginning(start: bytes) -> bytes:
+    """From a file's first bytes, those of its content: unpacked, and without a byte-order mark."""
+    with suppress(zlib.error, lzma.LZMAError):
+        if start.startswith(b"\x1f\x8b"):
+            start = zlib.decompressobj(31).decompress(start, 1024)
+        elif start.startswith(b"\xfd7zXZ\0"):
+            start = lzma.LZMADecompressor().decompress(start, 1024)
+    if start.startswith(tuple(_MARKS)):
+        return start.decode(encoding_of(start), "ignore").encode()
+    return start.removeprefix(codecs.BOM_UTF8)
+
+
 def read_lines(file: IO[bytes], origin: object, notes: list[str]) -> Iterator[tuple[int, str]]:
     """Each line that is not blank, with its number and without its ending."""
     stream = io.BufferedReader(_unpacked(file, origin), 2**20)
-    encoding = _encoding(stream.peek(200))
+    encoding = encoding_of(stream.peek(200))
     errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
     text, number = io.TextIOWrapper(stream, encoding, errors), 0
     try:

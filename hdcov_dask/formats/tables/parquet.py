@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -10,15 +10,15 @@ import numpy as np
 from hdcov_dask import limits
 from hdcov_dask.errors import DataError, require, shorten
 from hdcov_dask.formats import numbers
-from hdcov_dask.formats.tables.grid import FileGrid
+from hdcov_dask.formats.tables.grid import Batch, FileGrid
 
 
 class ParquetGrid(FileGrid):
-    def __init__(self, file: IO[bytes], origin: object) -> None:
+    def __init__(self, file: IO[bytes], missing: frozenset[str], origin: object) -> None:
         parquet = require("pyarrow.parquet", "formats", "Reading Parquet files")
         self.arrow = require("pyarrow", "formats", "Reading Parquet files")
         self.file = parquet.ParquetFile(file, buffer_size=2**14, pre_buffer=False)
-        self.origin, self.notes = origin, list[str]()
+        self.origin, self.notes, self.missing = origin, list[str](), missing
         schema = self.file.schema_arrow
         names = schema.names
         if len(names) > limits.MAX_COLUMNS:
@@ -61,8 +61,8 @@ class ParquetGrid(FileGrid):
             done += len(batch)
             yield batch
 
-    def batches(self, aside: list[int]) -> Iterator[tuple[list[list[str]], np.ndarray]]:
-        kept = np.delete(np.array(self.order), aside).tolist()
+    def batches(self, aside: list[int], unread: Sequence[int] = ()) -> Iterator[Batch]:
+        kept = np.delete(np.array(self.order), [*aside, *unread]).tolist()
         done = 0
         for batch in self._batches(max(2**23 // len(self.names), 16)):
             values = np.empty((len(kept), batch.num_rows))
@@ -76,7 +76,7 @@ class ParquetGrid(FileGrid):
         if values.dtype.kind in "iuf":
             return values
         cells = _text(column)
-        parsed = [numbers.parse_cell(cell, ".") for cell in cells]
+        parsed = [numbers.parse_cell(cell, ".", self.missing) for cell in cells]
         if None in parsed:
             at = parsed.index(None)
             raise DataError(

@@ -7,9 +7,10 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, takewhile
 
 from hdcov_dask import limits
+from hdcov_dask.data.doubts import LeftOut
 from hdcov_dask.data.names import names_features, names_ids
 from hdcov_dask.errors import DataError, shorten
 from hdcov_dask.formats.numbers import is_number
@@ -18,6 +19,7 @@ _COMMENT = ("#", "!")
 _SEPARATORS = "\t;,|"
 _QUOTED = re.compile(r'(?<![^\n\t;,| "])"[^"]*"')
 _SPACES = re.compile(r"\s{2,}|[^\S ]")
+_FOOTNOTE = re.compile(r"!|[*†‡§]+\s*\w|\w+: |\s*\S+\s+\S+\s+\S")
 # How much of a table is looked at to tell its layout.
 _HEAD_ROWS, _HEAD_CHARACTERS = 300, 2**22
 
@@ -62,7 +64,7 @@ class Record:
     def is_footnote(self) -> bool:
         """A sentence, or a line of GEO's, alone on its row."""
         first = self.split(1)[0]
-        return (first.startswith("!") or len(first.split(None, 2)) > 2) and len(self.trimmed()) == 1
+        return bool(_FOOTNOTE.match(first)) and len(self.trimmed()) == 1
 
 
 def split_lines(lines: Iterator[Line], origin: object) -> Iterator[Record]:
@@ -158,7 +160,7 @@ def find_header(records: Iterator[Record], header: bool | None, origin: object) 
     usual = max(widths, key=lambda size: (widths[size], size))
     width = max(len(record.trimmed()) for record in body if record.width() == usual)
     at = _header_position(rows, width, has_header=header is not False)
-    notes = [f"Skipped {at} line(s) above the table in {origin}."] if at else []
+    notes: list[str] = [LeftOut(f"Skipped {at} line(s) above the table in {origin}.")] if at else []
     if header is False:
         names = [str(position) for position in range(max(map(len, rows[at:])))]
     else:
@@ -174,6 +176,8 @@ def find_header(records: Iterator[Record], header: bool | None, origin: object) 
         if header is None:
             _check_is_header(names, rows[at], origin)
         names[0] = names[0].removeprefix("#").strip()
+        if all(len(name) > 2 and name[0] == name[-1] == "'" for name in names):
+            names = [name[1:-1] for name in names]
     head = [
         row
         for row, record in zip(rows[at:], first[at:], strict=True)
@@ -192,14 +196,23 @@ def _header_position(rows: list[list[str]], width: int, has_header: bool) -> int
     def numbers(row: list[str]) -> int:
         return sum(map(is_number, row[:200]))
 
-    # "#1" is an id; "# made today" is a comment.
-    plain = [at for at, row in enumerate(rows) if not re.match(r"#(?!\d+$)|!", row[0])]
+    plain = [at for at in range(len(rows)) if not _is_remark(rows, at)]
     at = next((at for at in plain if is_wide(rows[at]) or not has_header), 0)
     if not has_header:
         return at
-    above = rows[at - 1] if at and at - 1 not in plain else [""]
-    if above[0].startswith("#") and len(above) == width and numbers(rows[at]):
-        return at - 1  # a header written as a comment
+    # The header may be written as a comment, with a line of types under it.
+    remarks = takewhile(
+        lambda above: above not in plain and rows[above][0][:1] == "#", range(at - 1, -1, -1)
+    )
+    above = [one for one in remarks if len(rows[one]) == width]
+    is_header = not numbers(rows[at]) and (
+        numbers(rows[-1]) or any(re.fullmatch(r"\w+[ ._]id", one.lower()) for one in rows[at][:2])
+    )
+    for one in () if is_header else above:
+        if (name := rows[one][0][1:].strip()) and (names_ids(name) or names_features(name)):
+            return one
+    if above[:1] == [at - 1] and numbers(rows[at]):
+        return at - 1
     # A title that happens to be one cell short is not R's header.
     following = rows[at + 1] if at + 1 < len(rows) else []
     if len(rows[at]) < width == len(following):
@@ -209,6 +222,13 @@ def _header_position(rows: list[list[str]], width: int, has_header: bool) -> int
         ):
             return at + 1
     return at
+
+
+def _is_remark(rows: list[list[str]], at: int) -> bool:
+    """ "# made today" is one. "#1" is an id, unless it ends a run of them."""
+    if re.fullmatch(r"#\d+", rows[at][0]) and 0 < at < len(rows) - 1:
+        return rows[at + 1][0][:1] != "#" and all(row[0][:1] == "#" for row in rows[:at])
+    return bool(re.match(r"#(?!\d+$)|!", rows[at][0]))
 
 
 def _check_not_shifted(names: list[str], rows: list[list[str]], origin: object) -> None:

@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
 
 from hdcov_dask.data.labels import MISSING_TEXT, fold, match_name
-from hdcov_dask.data.names import as_text, names_features, names_ids, names_row_numbers
+from hdcov_dask.data.names import (
+    as_text,
+    names_features,
+    names_ids,
+    names_labels,
+    names_row_numbers,
+)
 from hdcov_dask.errors import DataError, listing, shorten, suggestion
+from hdcov_dask.formats.genetics.plink import PEDIGREE
 from hdcov_dask.formats.numbers import parse_cell
 from hdcov_dask.formats.reading import Reading
 from hdcov_dask.formats.tables.grid import Grid
+from hdcov_dask.formats.tables.matching import positions_in
 from hdcov_dask.formats.tables.sheet import Sheet
 
-_PLINK = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
+# In a table of samples' ``attrs``: the file had its features in rows.
+IN_ROWS = "features in rows"
 _GCT = ["name", "description"]
 # Numeric columns that describe a feature, in tables with features in rows.
 _ANNOTATION = re.compile(r"chr(om(osome)?)?|start|end|stop|pos(ition)?|length|width", re.IGNORECASE)
@@ -27,6 +36,7 @@ _ANNOTATION = re.compile(r"chr(om(osome)?)?|start|end|stop|pos(ition)?|length|wi
 class Roles:
     """``aside`` lists the columns that are not numbers to test; ``guessed``, those not named.
 
+    With features in rows, the sample sheet leaves the ``unlisted`` columns out.
     Its ``repr`` is part of a table's identity in checkpoints and ledgers.
     """
 
@@ -34,6 +44,14 @@ class Roles:
     ids: int | None
     aside: list[int]
     guessed: list[int]
+    unlisted: list[int] = field(default_factory=list, repr=False)
+
+    def to_check(self, names: list[str], sheet: Sheet | None) -> list[int]:
+        """The columns whose first rows may have been the only words among numbers. Beside a
+        sheet's samples, the others are annotation whatever they hold."""
+        if not self.transposed or sheet is None:
+            return self.guessed
+        return [at for at in self.guessed if any(names[at] in own for own in sheet.text.values())]
 
 
 def assign_roles(grid: Grid, reading: Reading, sheet: Sheet | None, origin: object) -> Roles:
@@ -41,25 +59,36 @@ def assign_roles(grid: Grid, reading: Reading, sheet: Sheet | None, origin: obje
     transposed = columns.are_samples(origin) if reading.transpose is None else reading.transpose
     elsewhere = labels_in_rows(grid, reading, sheet) if transposed else ()
     named = grid.typed | {
-        find_column(name, names, origin)
+        find_column(name, names, origin, sheet)
         for name in reading.labels
         if name not in elsewhere and not _in_sheet_alone(name, grid, sheet)
     }
+    asked = named - grid.typed
     ids: int | None
     if reading.id_column is not None:
         ids = find_column(reading.id_column, names, origin)
     elif transposed:
         ids = columns.feature_names(reading.header is False)
     else:
-        ids = columns.sample_ids(named - grid.typed)
+        ids = columns.sample_ids(asked)
     named |= columns.annotations() if transposed else columns.labels(ids)
     if not transposed:
+        named -= columns.namesakes(ids)
         spelt = {
             fold(name) for name in reading.as_text if not (sheet and match_name(name, sheet.text))
         }
         named |= {at for at, name in enumerate(names) if fold(name) in spelt} if spelt else set()
     named |= set() if ids is None else {ids}
-    return Roles(transposed, ids, sorted(named | columns.text), sorted(columns.text - named))
+    aside, guessed, unlisted = named | columns.text, sorted(columns.text - named), []
+    if transposed and grid.declared:
+        front = set(range(min(grid.declared.annotations, len(names))))
+        front |= {1} if list(map(str.lower, names[1:2])) == _GCT[1:] else set()
+        aside = (aside if grid.declared.is_loose else named) | front
+        guessed = [at for at in guessed if at in aside]
+    if transposed and sheet and not grid.headless and len(aside) < len(names):
+        rest = np.delete(np.arange(len(names)), sorted(aside))
+        unlisted = rest[sheet.rows_for([names[at] for at in rest], origin)[1] < 0].tolist()
+    return Roles(transposed, ids, sorted(aside), guessed, unlisted)
 
 
 def labels_in_rows(grid: Grid, reading: Reading, sheet: Sheet | None) -> tuple[str, ...]:
@@ -72,8 +101,10 @@ def _in_sheet_alone(name: str, grid: Grid, sheet: Sheet | None) -> bool:
     return bool(sheet and match_name(name, sheet.text) and not match_name(name, grid.names))
 
 
-def find_column(name: str, names: list[str], origin: object) -> int:
+def find_column(name: str, names: list[str], origin: object, sheet: Sheet | None = None) -> int:
     found = match_name(name, names)
+    if found is None and sheet is not None:
+        raise sheet.lacks(name, origin)
     if found is None:
         raise DataError(
             f"{origin} has no column {shorten(name)}. Its columns are {listing(names)}."
@@ -82,6 +113,11 @@ def find_column(name: str, names: list[str], origin: object) -> int:
     if names.count(found) > 1:
         raise DataError(f"{origin} has {names.count(found)} columns named {shorten(found)}.")
     return names.index(found)
+
+
+def _agree(cells: tuple[str, str]) -> bool:
+    one, other = (parse_cell(cell.replace(",", "."), ".") for cell in cells)
+    return one == other
 
 
 class _Columns:
@@ -125,15 +161,20 @@ class _Columns:
         return self.sheet is not None and self.is_unique(at) and self.sheet.lists(self.cells(at))
 
     def are_samples(self, origin: object) -> bool:
+        if self.grid.declared:
+            return True
         corner, header = self.names[0], set(self.names) - {self.names[at] for at in self.text}
         across = self.sheet is not None and not self.grid.headless and self.sheet.lists(header)
         down = any(map(self.matches_sheet, {0, *self.id_like}))
         is_gct = [name.lower() for name in self.names[:2]] == _GCT
         genes = (names_features(corner) or is_gct) and (0 in self.text or self.is_whole(0))
         own = self.grid.row_labels
-        if across and own is not None and not genes and self.sheet is not None:
-            # Small numbers can match both ways, and rows that the sheet lists are its samples.
-            across = not self.sheet.lists(as_text(own.to_numpy()))
+        is_labelled = own is not None and self.sheet and self.sheet.lists(as_text(own.to_numpy()))
+        # Small numbers can match both ways, and rows that the sheet lists are its samples.
+        if is_labelled and not genes:
+            return False
+        if self.sheet is not None and not (across or down or self.grid.headless):
+            self.sheet.refuse_near_misses([name for name in self.names if name in header], origin)
         if across and down and not genes:
             if corner and names_ids(corner):
                 return False
@@ -151,6 +192,10 @@ class _Columns:
         """The first column, unless it is a sample's or only numbers the rows."""
         if self.grid.row_labels is not None:
             return self._names_beside(self.grid.row_labels)
+        if _ANNOTATION.fullmatch(self.names[0]):
+            named = (at for at, name in enumerate(self.names[:20]) if names_features(name))
+            if (found := next(named, None)) is not None:
+                return found
         is_sample = headless or self.names[0] in self.listed or not self.is_whole(0)
         if (
             0 in self.text
@@ -182,9 +227,36 @@ class _Columns:
         twins = (self._twin(name, ids) for name in (self.sheet.text if self.sheet else ()))
         found = {at for at in twins if at is not None}
         front = 0 if self.grid.index is None else 1
-        if self.names[front:][: len(_PLINK)] == _PLINK:
-            found |= set(range(front, front + len(_PLINK)))
+        if self.names[front:][: len(PEDIGREE)] == PEDIGREE:
+            found |= set(range(front, front + len(PEDIGREE)))
         return found | set(self.id_like) | self.row_numbers
+
+    def namesakes(self, ids: int | None) -> set[int]:
+        """Features that only share a name with a column of the sheet, as a gene does with its
+        mutation status."""
+        found = set()
+        for name in self.sheet.text if self.sheet and ids is not None else ():
+            if (same := match_name(name, self.names)) is None or names_labels(name):
+                continue
+            at = self.names.index(same)
+            if at == ids or at in {*self.text, *self.id_named, *self.row_numbers}:
+                continue
+            pairs = self._beside(name, at, ids)
+            is_recoded = len(set(pairs)) == len({own for own, _ in pairs}) <= len(pairs) / 2
+            if pairs and not is_recoded and 2 * sum(map(_agree, pairs)) < len(pairs):
+                found.add(at)
+        return found
+
+    def _beside(self, name: str, at: int, ids: int | None) -> list[tuple[str, str]]:
+        """A column's first cells, each with the sheet's for that sample."""
+        assert self.sheet is not None
+        theirs = self.sheet.text[name].tolist()
+        if ids is not None:
+            key = self.sheet.text[self.sheet.best_match(set(self.cells(ids)))[0]]
+            rows = positions_in(key.tolist(), self.cells(ids))
+            theirs = [theirs[row] if row >= 0 else "" for row in rows]
+        pairs = zip(self.cells(at), theirs, strict=False)
+        return [pair for pair in pairs if MISSING_TEXT.isdisjoint(pair)]
 
     def _twin(self, name: str, ids: int | None) -> int | None:
         """The column that repeats this one of the sheet. In another letter case it must mostly
@@ -194,17 +266,8 @@ class _Columns:
         at = None if found is None else self.names.index(found)
         if at is None or found == name or at in self.text:
             return at
-        theirs = self.sheet.text[name].tolist()
-        if ids is not None:
-            key = self.sheet.text[self.sheet.best_match(set(self.cells(ids)))[0]]
-            by_id = dict(zip(key, theirs, strict=True))
-            theirs = [by_id.get(sample, "") for sample in self.cells(ids)]
-        agree = [
-            parse_cell(one.replace(",", "."), ".") == parse_cell(other.replace(",", "."), ".")
-            for one, other in zip(self.cells(at), theirs, strict=False)
-            if one not in MISSING_TEXT and other not in MISSING_TEXT
-        ]
-        return at if sum(agree) >= 0.8 * len(agree) else None
+        pairs = self._beside(name, at, ids)
+        return at if sum(map(_agree, pairs)) >= 0.8 * len(pairs) else None
 
     def sample_ids(self, labels: set[int]) -> int | None:
         """Row numbers come last: they match any sheet's, whichever samples these are."""

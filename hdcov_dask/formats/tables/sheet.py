@@ -2,21 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from hdcov_dask.data.doubts import LeftOut
 from hdcov_dask.data.labels import check_unique, fold, has_ids, label_text, match_name, sample_table
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import names_ids, names_row_numbers
-from hdcov_dask.errors import DataError, count, listing, shorten
+from hdcov_dask.errors import DataError, count, listing, shorten, suggestion
 from hdcov_dask.formats import columns as codec
 from hdcov_dask.formats.reading import Reading
 from hdcov_dask.formats.tables.files import open_grid
+from hdcov_dask.formats.tables.matching import as_r_spells, near_miss, positions_in
 from hdcov_dask.storage.location import Location
+
+# In a table of samples' ``attrs``: its labels came with the format, and give way to a sheet's.
+YIELDING = "yielding"
+_REMARK = re.compile(r"#(\w+:|\s|$)")
+_TYPE = re.compile(
+    r"#?(types?|string|text|character|chr|factor|group|categorical|numeric|number|int(eger)?|float"
+    r"|double|bool(ean)?|date|id)?",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -53,8 +67,57 @@ class Sheet:
     def best_match(self, ids: Collection[str]) -> tuple[str, int]:
         """The column that holds the most of these ids, and how many."""
         found = {name: len(set(self.text[name]).intersection(ids)) for name in self.id_columns}
+        if max(found.values()) < min(len(ids), self.n_rows):
+            for name in (name for name in self.id_columns if self.text[name].is_unique):
+                found[name] = int(np.sum(positions_in(self.text[name].tolist(), list(ids)) >= 0))
         name = max(found, key=found.__getitem__)
         return name, found[name]
+
+    def rows_for(self, ids: Sequence[str], origin: object) -> tuple[str, np.ndarray]:
+        """The column of ids, and each sample's row in it; −1 if the sheet does not list it."""
+        key, found = self.best_match(set(ids))
+        given = self.text[key]
+        if found and key in ids and key not in given:
+            raise DataError(
+                f"{self.origin} has no header: its first line is about the sample {shorten(key)}. "
+                "Add a line that names its columns."
+            )
+        is_likely = names_ids(key) or key == self.id_columns[0]
+        if not found or (
+            2 * found <= min(len(ids), self.n_rows) and not (is_likely and given.is_unique)
+        ):
+            self.refuse_near_misses(ids, origin)
+            raise DataError(
+                f"{self.origin} has no column of the sample ids in {origin}, which begin "
+                f"{listing(ids[:3])}. Its column {shorten(key)} begins "
+                f"{listing(given[:3].tolist())}."
+            )
+        check_unique(given, self.origin)
+        rows = positions_in(given.tolist(), ids)
+        others = [name for name, row in zip(ids, rows, strict=True) if row < 0]
+        if miss := others and near_miss(given.delete(rows[rows >= 0]).tolist(), others):
+            raise self._mismatch(key, miss, origin)
+        return key, rows
+
+    def refuse_near_misses(self, ids: Sequence[str], origin: object) -> None:
+        """If a column's first ids are all nearly among these."""
+        for key in (name for name in self.id_columns if self.text[name].is_unique):
+            misses = (near_miss([one], ids) for one in self.text[key][:3])
+            if len(found := list(takewhile(bool, misses))) == min(self.n_rows, 3) and found[0]:
+                raise self._mismatch(key, found[0], origin)
+
+    def _mismatch(self, key: str, miss: tuple[str, str], origin: object) -> DataError:
+        return DataError(
+            f"{self.origin} has no row for {shorten(miss[1])} of {origin}, but its column "
+            f"{shorten(key)} has {shorten(miss[0])}. Spell the ids alike, or, if these are "
+            "different samples, remove that row."
+        )
+
+    def lacks(self, name: str, origin: object) -> DataError:
+        return DataError(
+            f"Neither {self.origin} nor {origin} has a column {shorten(name)}. The sheet's header "
+            f"has {listing(self.text, 30)}.{suggestion(name, self.text)}"
+        )
 
 
 def distinct_names(names: list[str]) -> list[str]:
@@ -68,7 +131,10 @@ def distinct_names(names: list[str]) -> list[str]:
 
 def typed_columns(cells: dict[str, list[str]], decimal: str, reading: Reading) -> dict[str, Any]:
     spelt = set(map(fold, reading.as_text))
-    return {name: codec.parse(text, decimal, fold(name) in spelt) for name, text in cells.items()}
+    return {
+        name: codec.parse(text, decimal, fold(name) in spelt, reading.na_values)
+        for name, text in cells.items()
+    }
 
 
 def read_sheet(sheet: Any, storage_options: Mapping[str, Any] | None, reading: Reading) -> Sheet:
@@ -85,6 +151,11 @@ def read_sheet(sheet: Any, storage_options: Mapping[str, Any] | None, reading: R
     with open_grid(location, Reading(header=True)) as grid:
         everything = list(range(len(grid.names)))
         rows = [row for labels, _ in grid.batches(everything) for row in labels]
+    if remarks := sum(1 for _ in takewhile(_describes_columns, rows[: min(len(rows) // 2, 9)])):
+        rows = rows[remarks:]
+        grid.notes.append(
+            LeftOut(f"Skipped {count(remarks, 'line')} under the header of {location}.")
+        )
     cells = dict(zip(distinct_names(grid.names), map(list, zip(*rows, strict=True)), strict=False))
     if not cells:
         raise DataError(f"The sample sheet {location} has no rows.")
@@ -93,22 +164,46 @@ def read_sheet(sheet: Any, storage_options: Mapping[str, Any] | None, reading: R
     return Sheet(text, values, str(location), tuple(grid.notes))
 
 
+def _describes_columns(row: list[str]) -> bool:
+    """A comment, or a line of types."""
+    return bool(_REMARK.match(row[0])) or (
+        len(row) > 1 and all(map(_TYPE.fullmatch, row[1:])) and bool(_TYPE.fullmatch(row[0]))
+    )
+
+
+def unlisted_note(names: Sequence[str], noun: str) -> str:
+    return LeftOut(
+        f"Left out {count(len(names), noun)} that the sheet does not list: {listing(names)}."
+    )
+
+
 def join_sheet(data: Data, sheet: Sheet) -> Data:
     ids, data = data.samples.index, data.noting(*sheet.notes)
     if not has_ids(data.samples):
         return _join_in_order(data, sheet)
-    key, _ = sheet.best_match(set(ids))
-    given = sheet.text[key]
-    check_unique(given, sheet.origin)
     check_unique(ids, data.origin)
-    positions = given.get_indexer(ids)
-    if (positions < 0).any():
-        raise DataError(
-            f"{sheet.origin} has no row for {listing(ids[positions < 0].tolist())}. "
-            f"Its column {shorten(key)} begins {listing(given[:3].tolist())}. Leave out "
-            "columns that are not samples with labels= (--label)."
-        )
+    key, positions = sheet.rows_for(ids.tolist(), data.origin)
+    given, notes = (
+        sheet.text[key],
+        [f"Labels were joined from {sheet.origin} by its column {shorten(key)}."],
+    )
+    if (unlisted := positions < 0).any():
+        notes.append(unlisted_note(ids[unlisted].tolist(), "sample"))
+        data, positions = data.take_samples(np.flatnonzero(~unlisted)), positions[~unlisted]
     samples = data.samples.copy()
+    if respelt := [(a, b) for a, b in zip(samples.index, given[positions], strict=True) if a != b]:
+        first, second = map(shorten, respelt[0])
+        notes.append(
+            f"Matched {count(len(respelt), 'id')} that R had respelled: {first} is {second}."
+        )
+        originals = {ours: theirs for ours, theirs in respelt if ours == as_r_spells(theirs)}
+        samples.index = samples.index.map(lambda name: originals.get(name, name))
+        samples.attrs.pop("frame_index", None)
+    ids = samples.index
+    if samples.attrs.pop(YIELDING, False):
+        samples = samples.drop(
+            columns=[one for one in samples if fold(one) in map(fold, sheet.values)]
+        )
     for name, values in sheet.values.items():
         if name == key or name not in sheet.id_columns:
             continue
@@ -123,8 +218,7 @@ def join_sheet(data: Data, sheet: Sheet) -> Data:
                 )
             column, name = column.where(theirs.notna(), samples[same]), same
         samples[name] = column.array
-    notes = [f"Labels were joined from {sheet.origin} by its column {shorten(key)}."]
-    if unused := given[~given.isin(ids)].tolist():
+    if unused := given.delete(positions).tolist():
         notes.append(
             f"{count(len(unused), 'row')} of the sheet match no sample: {listing(unused)}."
         )
@@ -138,6 +232,8 @@ def _join_in_order(data: Data, sheet: Sheet) -> Data:
         raise DataError(
             f"The data have no sample ids, so {sheet.origin} needs a row for each of their "
             f"{n:,} samples, in order. It has {rows:,}."
+            + " Does it lack a header?"
+            * (rows == n - 1)
         )
     columns = {name: values for name, values in sheet.values.items() if name != key}
     own = {str(name): values for name, values in data.samples.items()}

@@ -1,0 +1,1 @@
+"""Counts by cell: Cell Ranger's files, and loom."""

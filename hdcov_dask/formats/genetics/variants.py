@@ -1,0 +1,49 @@
+"""The names and places of variants, collected a batch at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from hdcov_dask.data.arrays import InMemory
+from hdcov_dask.data.loci import Contigs, located
+from hdcov_dask.data.names import Axis, FeatureNames
+from hdcov_dask.errors import DataError, shorten
+
+
+class Variants:
+    def __init__(self) -> None:
+        self.contigs: dict[str, int] = {}
+        self.parts: list[tuple[np.ndarray, ...]] = []
+
+    def __len__(self) -> int:
+        return sum(len(part[0]) for part in self.parts)
+
+    def add(
+        self,
+        contigs: Sequence[str],
+        positions: Sequence[str] | Sequence[int],
+        ids: Sequence[str | None],
+        origin: object,
+    ) -> None:
+        """One without an id is named ``contig:position``."""
+        numbers = pd.to_numeric(np.array(positions, object), errors="coerce")
+        if (bad := ~(np.abs(numbers) < 2**53)).any():
+            raise DataError(f"{origin} has {shorten(positions[bad.argmax()])} for a position.")
+        codes = [self.contigs.setdefault(name, len(self.contigs)) for name in contigs]
+        names = [
+            f"{contig}:{position}" if name in (None, ".") else name
+            for contig, position, name in zip(contigs, positions, ids, strict=True)
+        ]
+        # A quarter of the memory that Python's strings take.
+        text = np.array(names, np.dtypes.StringDType())
+        self.parts.append((np.array(codes, np.int32), numbers.astype(np.int64), text))
+
+    def names(self) -> FeatureNames:
+        codes, positions, ids = (
+            InMemory(np.concatenate(one)) for one in zip(*self.parts, strict=True)
+        )
+        loci = {"contig": Contigs(codes, list(self.contigs)), "position": positions}
+        return located(FeatureNames((Axis("variant", len(self), ids),)), loci, loci.__getitem__)

@@ -1,0 +1,114 @@
+"""VCF and BCF through htslib, parsed once into counts of non-reference alleles."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from hdcov_dask.data.labels import check_unique, sample_table
+from hdcov_dask.data.matrix import Data
+from hdcov_dask.data.source import Box, Derived, Source, Survey
+from hdcov_dask.errors import DataError, require
+from hdcov_dask.formats.genetics.variants import Variants
+from hdcov_dask.formats.spool import collect
+from hdcov_dask.formats.tables.files import seekable
+from hdcov_dask.formats.tables.lines import read_lines
+from hdcov_dask.storage.location import Location
+from hdcov_dask.storage.scratch import Scratch
+
+TEXT, BINARY = b"##fileformat=VCF", b"BCF\2"
+_MISSING, _PADDING = -1, -2
+# The empty block that closes a file packed by bgzip.
+_BGZF, _BGZF_END = b"\x1f\x8b\x08\x04", b"BC\x02\x00\x1b\x00\x03" + bytes(9)
+
+
+class _Calls(Derived):
+    """From variants × samples, with a negative number for a missing call."""
+
+    def __init__(self, base: Source) -> None:
+        super().__init__(base)
+        self.shape, self.dtype = base.shape[::-1], np.dtype(np.float32)
+
+    def read(self, box: Box) -> np.ndarray:
+        calls = self.base.read(box[::-1]).T
+        return calls if calls.min() >= 0 else np.where(calls < 0, np.float32(np.nan), calls)
+
+
+def open_vcf(file: Location, is_binary: bool) -> Data:
+    cyvcf2 = require("cyvcf2", "vcf", "Reading VCF and BCF files")
+    listed, variants, notes = Survey.of_file(file).read_as("GT"), Variants(), list[str]()
+    with ExitStack() as stack:
+        path = _local_copy(file, is_binary, stack.enter_context(Scratch()), notes)
+        cyvcf2.cyvcf2.set_htslib_log_level(0)
+        try:
+            reader = stack.enter_context(closing(cyvcf2.VCF(path)))
+        except Exception:
+            raise DataError(
+                f"The header of {file} is not valid VCF, or repeats a sample."
+            ) from None
+        if not (ids := list(reader.samples)):
+            raise DataError(f"{file} has no samples: it lists sites only.")
+        batches = _batches(reader, len(ids), variants, file)
+        source = collect(batches, listed, f"{file} has no variants.")
+    samples = sample_table(ids, {})
+    check_unique(samples.index, str(file))
+    notes.append("Genotypes were read as counts of non-reference alleles, whatever their FILTER.")
+    return Data.over(_Calls(source), samples, variants.names(), file, notes)
+
+
+def _local_copy(file: Location, is_binary: bool, scratch: Scratch, notes: list[str]) -> str:
+    """A path for htslib, which would take a file that is cut short for a whole one."""
+    path = file.url if file.is_local else str(scratch.path / "download")
+    if not file.is_local:
+        with file.stream() as remote, (scratch.path / "download").open("wb") as copy:
+            shutil.copyfileobj(remote, copy)
+    with seekable(Location(path)) as opened:
+        start = opened.read(14)
+        opened.seek(max(opened.seek(0, 2) - len(_BGZF_END), 0))
+        end = opened.read()
+        if start.startswith(_BGZF) and start.endswith(b"BC"):
+            if end != _BGZF_END:
+                raise DataError(f"{file} is cut short: it lacks the block that bgzip ends with.")
+        elif not is_binary and not start.startswith((TEXT[:14], b"\x1f\x8b")):
+            # Other packing, or an editor's encoding.
+            opened.seek(0)
+            with (scratch.path / "plain").open("w", encoding="utf-8") as plain:
+                plain.writelines(f"{line}\n" for _, line in read_lines(opened, file, notes))
+            return str(scratch.path / "plain")
+    return path
+
+
+def _batches(reader: Any, n: int, variants: Variants, file: Location) -> Iterator[np.ndarray]:
+    rows = _rows(reader, n, file)
+    while batch := list(islice(rows, min(2**20 // n + 1, 2**14))):
+        contigs, positions, ids, counts = zip(*batch, strict=True)
+        variants.add(contigs, positions, ids, file)
+        yield np.array(counts)
+
+
+def _rows(reader: Any, n: int, file: Location) -> Iterator[tuple[str, int, str | None, np.ndarray]]:
+    where = "the first variant"
+    while True:
+        try:
+            if (record := next(reader, None)) is None:
+                return
+            row = record.CHROM, record.POS, record.ID
+            # The last column says whether the call is phased.
+            alleles = record.genotype.array()[:, :-1] if "GT" in record.FORMAT else None
+        except Exception:
+            raise DataError(f"{file} is damaged or cut short at {where}.") from None
+        if alleles is None:
+            raise DataError(f"In {file}, the variant at {row[0]}:{row[1]} has no genotypes (GT).")
+        if len(alleles) != n or alleles.shape[1] > 127 or alleles.max() > max(len(record.ALT), 0):
+            raise DataError(f"In {file}, the calls at {row[0]}:{row[1]} do not fit its alleles.")
+        counts, missing = np.zeros(n, np.int8), alleles[:, 0] == _PADDING
+        for column in alleles.T:
+            counts += column > 0
+            missing |= column == _MISSING
+        counts[missing], where = _MISSING, f"the variant after {row[0]}:{row[1]}"
+        yield *row, counts
