@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from hdcov_dask.data.labels import MISSING_TEXT, label_text
 DECLARED = "na_values"
 
 _BRACKETED = re.compile(r"\[[^\W\d][\w /-]*\]")
-_MARKS = re.compile(r"'?--+|\.")
+_MARKS = re.compile(r"'?--+|\.|#(VALUE!|DIV/0!|REF!|NAME\?|NUM!|NULL!)")
 _DOUBTFUL = re.compile(
     r"unk(nown)?|missing\b.*|not[ _](available|applicable|reported|collected|provided|evaluated|"
     r"known|done|determined|specified)|un(determined|specified|available)|indeterminate|none|"
@@ -24,6 +25,13 @@ _DOUBTFUL = re.compile(
 
 def is_declared(samples: pd.DataFrame) -> bool:
     return bool(samples.attrs.get(DECLARED))
+
+
+def replaces_defaults(na_values: Collection[str] | None) -> bool:
+    """Whether these take the place of the usual words. Numbers alone are added to them."""
+    if na_values is None:
+        return False
+    return not na_values or bool(pd.to_numeric(pd.Series(list(na_values)), "coerce").isna().any())
 
 
 def is_nines(value: float) -> bool:

@@ -21,6 +21,9 @@ _ID_NAME = re.compile(
     r"|[fie]id|barcode|index|row\.?names?|unnamed: 0|",
     re.IGNORECASE,
 )
+_SAMPLE_NAME = re.compile(
+    r"(sample|specimen)s?[ ._-]?(id|name|no\.?|number|#)?|i?id", re.IGNORECASE
+)
 _FEATURE_NAME = re.compile(
     r"(ensembl[ ._-]?)?(feature|gene|probe|probe[ ._-]?set|transcript|protein|variant|snp|cpg"
     r"|peak|metabolite)s?[ ._-]?(id|name|symbol)?|id_ref|(hugo[ ._-]?)?symbol"
@@ -75,6 +78,11 @@ def label_like_features(names: Iterable[str]) -> list[str]:
 def names_ids(column: str) -> bool:
     """Whether a column's name says that it identifies samples."""
     return bool(_ID_NAME.fullmatch(column))
+
+
+def names_samples(column: str) -> bool:
+    """Whether its ids are plainly the samples' own, and not a family's, a subject's or a pair's."""
+    return bool(_SAMPLE_NAME.fullmatch(column))
 
 
 def names_features(column: str) -> bool:

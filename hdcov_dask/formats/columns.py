@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hdcov_dask.data.labels import MISSING_TEXT, label_text
+from hdcov_dask.data.missing import replaces_defaults
 from hdcov_dask.errors import DataError, shorten
 from hdcov_dask.formats.numbers import parse_cell
 
@@ -26,9 +27,10 @@ def parse(
 ) -> np.ndarray:
     """A table's cells as numbers, if all are and no two labels would merge; else as text.
 
-    Among text, ``na_values`` take the place of the usual words for missing, such as NA.
+    Among text, ``na_values`` take the place of the usual words for missing, such as NA, unless
+    they are all numbers.
     """
-    missing = MISSING_TEXT if na_values is None else {"", *na_values}
+    missing = {*([""] if replaces_defaults(na_values) else MISSING_TEXT), *(na_values or ())}
     cells = ["" if cell in missing else cell for cell in cells]
     numbers = [_number(cell, decimal) for cell in cells]
     if not as_text and None not in numbers:

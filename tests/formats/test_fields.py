@@ -132,8 +132,45 @@ def test_a_vcf_of_any_ploidy(tmp_path, monkeypatch):
 def test_a_vcf_that_is_cut_short_is_refused(tmp_path, name):
     file = write_vcf(tmp_path / name)
     file.write_bytes(file.read_bytes()[:-30])
-    with pytest.raises(hd.DataError, match=r"cut short|not valid"):
+    with pytest.raises(hd.DataError, match=r"cut short|ended before"):
         hd.open_data(file)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: text + "\n\n",
+        lambda text: text.replace("\n1\t", "\n  \n1\t"),
+        lambda text: text.replace("\n", "  \r\n"),
+        lambda text: text.rstrip(),
+    ],
+)
+def test_a_vcf_that_was_edited_by_hand(tmp_path, change):
+    file = write_vcf(tmp_path / "c.vcf", CALLS)
+    file.write_text(change(file.read_text()))
+    read(file, CALLS)
+
+
+@pytest.mark.parametrize("change", [lambda text: text[:-5], lambda text: text[:-1] + "\t0/1\n"])
+def test_a_vcf_whose_last_line_has_too_little_or_too_much(tmp_path, change):
+    file = write_vcf(tmp_path / "c.vcf", CALLS)
+    file.write_text(change(file.read_text()))
+    with pytest.raises(hd.DataError, match="cut short"):
+        hd.open_data(file)
+
+
+def test_a_third_column_of_features_need_not_be_a_type(tmp_path):
+    write_market(tmp_path)
+    write(tmp_path / "features.tsv", (["chr1", 10 * at, 10 * at + 5] for at in range(P)))
+    assert read(tmp_path, COUNTS % 7).feature_names([1]) == ["chr1:10-15"]
+
+
+def test_plinks_dominance_columns_are_no_features(tmp_path):
+    names = [f"{name}_{kind}" for name in GENES for kind in ("A", "HET")]
+    both = np.stack([CALLS, CALLS == 1], axis=2).reshape(N, -1).tolist()
+    rows = (["f", name, 0, 0, 1, 2, *row] for name, row in zip(IDS, both, strict=True))
+    header = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE", *names]
+    read(write(tmp_path / "c.raw", [header, *rows], " "), CALLS)
 
 
 TYPES = ["Gene Expression"] * (P - 3) + ["Antibody Capture"] * 3

@@ -106,6 +106,8 @@ INTRUDERS = {
     "sum": ([], [["All of these", *COUNTS.sum(axis=1)], ["* Raw"], ["Source: a lab", *[""] * N]]),
     "sum on top": ([["X", *COUNTS.sum(axis=1)]], []),
     "mean": ([["Row mean", *COUNTS.mean(axis=1).round(3)]], []),
+    "mean and spread": ([], [["Mean", *COUNTS.mean(axis=1)], ["SD", *COUNTS.std(axis=1)]]),
+    "decoys": ([["CON__P02768", *LARGE[0]]], [["REV__Q9", *COUNTS[:, 0]]]),
     "second header": ([["id", *["count"] * N]], [HEADER]),
     "labels": (
         [["tissue", *["liver", "lung"] * (N // 2)], ["Age", *range(N)]],
@@ -152,10 +154,90 @@ def test_everything_can_be_kept(tmp_path):
     )
 
 
-def test_a_row_of_codes_among_measurements_is_refused(tmp_path):
-    rows = [HEADER, ["Injection order", *range(N)], *by_gene(LEVELS)]
-    with pytest.raises(hd.DataError, match="'Injection order'"):
+@pytest.mark.parametrize("name", ["Injection order", "PMI"])
+def test_a_row_of_codes_among_measurements_is_refused(tmp_path, name):
+    rows = [HEADER, [name, *range(N)], *by_gene(LEVELS)]
+    with pytest.raises(hd.DataError, match=repr(name)):
         hd.gram(hd.open_data(write(tmp_path / "t", rows), samples=SHEET))
+    assert says(hd.gram(FRAME.assign(**{name: range(N)})), f"{name!r} hold(s) whole numbers")
+
+
+def test_a_count_of_reads_is_refused_in_a_small_panel_too():
+    panel = FRAME.iloc[:, :8]
+    with pytest.raises(hd.DataError, match="'total_reads'"):
+        hd.gram(panel.assign(total_reads=LARGE[0]))
+    assert hd.gram(panel.assign(total_sulfur=LARGE[0])).n_features == 9
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_closing_summaries_go_whichever_way_they_lie(tmp_path, turned):
+    def closed(frame):
+        return frame.assign(Mean=frame.mean(axis=1), SD=frame.std(axis=1), Max=frame.max(axis=1))
+
+    for frame in (closed(FRAME), closed(FRAME.T).T.rename_axis("sample")):
+        (frame.T if turned else frame).to_csv(tmp_path / "t")
+        read(tmp_path / "t", LEVELS, transpose=turned)
+    read(FRAME.rename(columns={GENES[-1]: "MAX"}), LEVELS)
+
+
+def test_a_tables_statistics_are_no_samples(tmp_path):
+    extra = dict(zip(["baseMean", "log2FoldChange", "padj"], RNG.random((3, P)), strict=True))
+    FRAME.T.assign(**extra).to_csv(tmp_path / "t")
+    read(tmp_path / "t", LEVELS, transpose=True)
+
+
+def test_a_first_sample_of_mostly_words_is_no_second_header(tmp_path):
+    frame = FRAME.astype(str)
+    frame.iloc[0, 3:] = "BLQ"
+    frame.to_csv(tmp_path / "t")
+    with pytest.raises(hd.DataError, match="BLQ"):
+        hd.open_data(tmp_path / "t")
+
+
+def test_a_sheet_is_joined_by_the_samples_own_ids():
+    arms, others = SHEET["arm"], SHEET["sample"].to_numpy()[::-1]
+    for sheet in (
+        pd.DataFrame({"FID": others, "IID": SHEET["sample"], "arm": arms}),
+        pd.DataFrame({"pair_id": others, "sample": SHEET["sample"], "arm": arms}),
+    ):
+        assert hd.open_data(FRAME, samples=sheet).samples["arm"].tolist() == ARMS
+    with pytest.raises(hd.DataError, match="both 'name' and 'pair_id'"):
+        hd.open_data(FRAME, samples=pd.DataFrame({"name": SHEET["sample"], "pair_id": others}))
+    read(FRAME, LEVELS[1:], IDS[1:], samples=SHEET.replace({"S01": "#S01"}))
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        (LEVELS, [999, 999]),
+        (LEVELS, [9999]),
+        (LEVELS, [-888, -888, -666]),
+        (LEVELS, [-999, -np.inf]),
+        (LEVELS - 8, [-9, -9]),
+        (CALLS, [99]),
+        (CALLS, [-9, -1]),
+    ],
+)
+def test_other_codes_and_their_company(values, codes):
+    coded = pd.DataFrame(values.astype(float), IDS, GENES)
+    coded.iloc[: len(codes), 5] = codes
+    with pytest.raises(hd.DataError, match=f"value {codes[0]} .*GENE5"):
+        hd.gram(coded)
+
+
+@pytest.mark.parametrize("code", [-1, 0])
+def test_a_plain_number_that_stands_apart_gets_a_note(code):
+    coded = FRAME.copy()
+    coded.iloc[:3, 5] = code
+    assert says(hd.gram(coded), f"value {code} ")
+    assert not says(hd.gram(np.log1p(pd.DataFrame(COUNTS - COUNTS.min()))), "stands apart")
+
+
+def test_naming_a_number_as_missing_keeps_the_usual_words(tmp_path):
+    labels = ["a", "b"] * 5 + ["NA", "[Not Available]", "#VALUE!", "-9"]
+    sheet = write(tmp_path / "s", [["id", "arm"], *zip(IDS, labels, strict=True)])
+    data = hd.open_data(FRAME, samples=sheet, na_values=-9)
+    assert hd.homogeneity_test(data, "arm", drop_unlabelled=True, n_resamples=9).n_samples == 10
 
 
 def test_a_column_of_totals_is_no_sample(tmp_path):
@@ -259,6 +341,22 @@ def test_a_long_table_in_doubt_is_refused_or_named():
     read(two, 2 * LEVELS, id_column="sample", feature_column="gene", value_column="scaled")
     with pytest.raises(hd.DataError, match="several rows for sample 'S01' and feature 'GENE0'"):
         hd.open_data(pd.concat([LONG, LONG[:1]]))
+
+
+def test_crossed_labels_in_a_wide_table_make_no_long_one():
+    labels = {"mouse": np.repeat(list("abcdefghijkl"), 10), "compound": list("ABCDEFGHIJ") * 12}
+    wide = pd.DataFrame(RNG.random((120, 20))).add_prefix("m").rename(columns={"m0": "level"})
+    few, visits = wide.iloc[:, :3], {"subject": labels["mouse"], "visit": labels["compound"]}
+    ids = {"sample_id": [f"s{at}" for at in range(120)]}
+    for frame, own in [(wide, labels), (few, ids | labels), (few, visits)]:
+        assert hd.open_data(frame.assign(**own)).shape == frame.shape
+
+
+def test_a_long_tables_rival_values_and_repeats_are_named():
+    with pytest.raises(hd.DataError, match="values in 'count', 'log2_area'"):
+        hd.open_data(LONG.rename(columns={"value": "count"}).assign(log2_area=RNG.random(N * P)))
+    with pytest.raises(hd.DataError, match="several rows for sample"):
+        hd.open_data(pd.concat([LONG, LONG[:30]], ignore_index=True))
 
 
 def test_subjects_and_their_visits_make_no_long_table():

@@ -28,6 +28,7 @@ BANNER = b"%%matrixmarket"
 _KIND = re.compile(
     r"%%MatrixMarket\s+matrix\s+coordinate\s+(integer|real|double)\s+general\s*", re.IGNORECASE
 )
+_TYPE = re.compile("Expression|Capture|Peaks|Custom", re.IGNORECASE)
 _BATCH = 2**17
 
 
@@ -47,12 +48,20 @@ def open_market(file: Location, reading: Reading) -> Data:
         source = _by_cell(_entries(lines, (p, n), entries, file), (n, p), listed, file)
     samples = sample_table([row[0] for row in barcodes], {})
     check_unique(samples.index, str(cells))
-    names = np.array([row[min(1, len(row) - 1)] for row in features], object)
+    names = np.array(list(map(_name, features)), object)
     data = Data.over(
         source, samples, FeatureNames((Axis("feature", p, InMemory(names)),)), file, notes
     )
     types = [row[2] for row in features if len(row) > 2]
+    # Other programs put a position or a biotype there.
+    if reading.variable is None and not any(map(_TYPE.search, set(types))):
+        types = []
     return of_one_type(replace(data, files=(cells, genes)), types, reading.variable)
+
+
+def _name(row: list[str]) -> str:
+    is_region = len(row) > 2 and row[1].isdigit() and row[2].isdigit()
+    return "{}:{}-{}".format(*row) if is_region else row[min(1, len(row) - 1)]
 
 
 def _sizes(lines: Iterator[tuple[int, str]], file: Location) -> list[int]:

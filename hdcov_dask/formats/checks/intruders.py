@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import takewhile
 
@@ -14,10 +15,18 @@ import numpy as np
 
 from hdcov_dask.data.doubts import FEATURE, Doubt, LeftOut
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.names import names_counters, names_labels
+from hdcov_dask.data.names import label_like_features, names_counters, names_labels
 from hdcov_dask.errors import listing, shorten
 
 SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average|median|__\w+", re.IGNORECASE)
+# These close a table only after one of those, since MAX is also a gene.
+_SPREAD = re.compile(
+    r"s\.?[de]\.?m?\.?|st(an)?d(ard)?[ ._]?(dev(iation)?|err(or)?)?|stdev|var(iance)?|%?cv"
+    r"|min(imum)?|max(imum)?|range|iqr|n|count",
+    re.IGNORECASE,
+)
+_DECOY = re.compile(r"(REV|CON)__.*")
+_DEPTH = re.compile(r"un(mapped|assigned|aligned)|library.?size|(\b|_)reads(\b|_)", re.IGNORECASE)
 KEEPING = "To keep everything, give keep_all=True (--keep-all)."
 # Words that back up what the values show.
 _OF_READS = re.compile(
@@ -76,6 +85,10 @@ def _style(name: str) -> tuple[bool, ...]:
 def among_features(data: Data, first: np.ndarray, in_rows: bool) -> tuple[Data, np.ndarray]:
     """The data and their ``first`` values, without what is no feature."""
     found = _Features(data, first)
+    if not in_rows:
+        last = np.arange(max(found.p - _MOST, 0), found.p)
+        if len(closing := last[summaries_from(found.names(last)) :]) > 1:
+            found.drop(closing.tolist(), "closing columns of summaries", as_labels=True)
     _drop_total(found)
     _drop_counters(found)
     _drop_parents(found)
@@ -84,12 +97,13 @@ def among_features(data: Data, first: np.ndarray, in_rows: bool) -> tuple[Data, 
     if in_rows and found.p >= _MANY:
         _drop_margins(found)
     _drop_total(found)
-    doubts = _doubts(found, in_rows) if found.live.sum() >= _MANY else []
+    doubts = _doubts(found, in_rows) if found.live.sum() >= _MANY else _among_few(found)
     for at in found.labels:
         values = data.stored().read(slice(0, data.shape[0]), slice(at, at + 1))[:, 0]
         if (name := found.names([at])[0]) not in data.samples:
             data = replace(data, samples=data.samples.assign(**{name: values.astype(float)}))
     if not found.live.all():
+        data = _without_stale_note(data, found)
         kept = np.flatnonzero(found.live)
         is_run = kept[-1] - kept[0] + 1 == len(kept)
         data = data.take_features(range(kept[0], kept[-1] + 1) if is_run else kept)
@@ -97,13 +111,36 @@ def among_features(data: Data, first: np.ndarray, in_rows: bool) -> tuple[Data, 
     return data.noting(*found.notes).doubting(*doubts), first
 
 
+def summaries_from(names: Sequence[str]) -> int:
+    """Where the closing totals, means and spreads begin. The first name is never among them."""
+    start = end = len(names)
+    while end > 1 and (SUMMARY.fullmatch(names[end - 1]) or _SPREAD.fullmatch(names[end - 1])):
+        end -= 1
+        start = end if SUMMARY.fullmatch(names[end]) else start
+    return start
+
+
+def _without_stale_note(data: Data, found: _Features) -> Data:
+    """The warning that a column might be a label no longer applies once it is one."""
+    if not any(map(names_labels, found.names(found.labels))):
+        return data
+    stale = label_like_features(data.feature_names())
+    fresh = label_like_features(found.names(np.flatnonzero(found.live)))
+    notes = [new for note in data.notes for new in (fresh if note in stale else [note])]
+    return replace(data, notes=tuple(notes))
+
+
 def _drop_counters(found: _Features) -> None:
     p = found.p
     seen = np.arange(p) if p <= 100_000 else np.unique(np.r_[*found.ends(), found.largest(99)])
-    counters = seen[list(map(names_counters, found.names(seen)))]
-    counters = counters[found.live[counters]]
-    if 2 * len(counters) < found.live.sum():
-        found.drop(counters.tolist(), "counters of reads that no feature got")
+    names = found.names(seen)
+    for is_one, why in (
+        (names_counters, "counters of reads that no feature got"),
+        (_DECOY.fullmatch, "a search engine's decoys and contaminants"),
+    ):
+        own = seen[[bool(is_one(name)) for name in names] & found.live[seen]]
+        if 2 * len(own) < found.live.sum():
+            found.drop(own.tolist(), why)
 
 
 def _drop_parents(found: _Features) -> None:
@@ -123,7 +160,8 @@ def _drop_parents(found: _Features) -> None:
         for at, own in parts.items()
     ]
     if 2 * sum(sums) > len(sums) and len(sums) > 1:
-        found.drop(sorted(parts), "sums of the features that are named after them")
+        more = f", and in {len(sums) - sum(sums):,} cases more besides" * (not all(sums))
+        found.drop(sorted(parts), f"sums of the features that are named after them{more}")
     elif 10 * len(parts) > len(live):
         found.notes.append(
             f"The features are nested, as those under {shorten(found.names([min(parts)])[0])} are, "
@@ -220,13 +258,40 @@ def _doubts(found: _Features, in_rows: bool) -> list[Doubt]:
                 f"{names} dwarf(s) the other features. Name any that is a counter or a total in "
                 "labels= (--label)."
             )
-    whole = (found.filled == found.filled.round()).all(axis=0)
-    if in_rows and len(found.first) >= 6 and whole.mean() < 0.2:
-        coded = [at for at in margins if whole[at] and found.sizes[at] and at not in large]
-        if coded:
+    if coded := [at for at in _coded_margins(found, sorted(margins) * in_rows) if at not in large]:
+        if in_rows:
             why = "has whole numbers among measurements, as a row about the samples would"
             doubts.append(_doubt(found, coded, why))
+        elif unknown := [name for name in found.names(coded) if not names_labels(name)]:
+            found.notes.append(
+                f"Only {listing(unknown)} hold(s) whole numbers, as a column about the samples "
+                "would. Name any that is no feature in labels= (--label)."
+            )
     return doubts
+
+
+def _coded_margins(found: _Features, odd: list[int]) -> list[int]:
+    """Outer features of whole numbers, where few others have them and their names are ``odd``;
+    or where no others do, whatever their names."""
+    whole = (found.filled == found.filled.round()).all(axis=0) & (found.sizes > 0) & found.live
+    if len(found.first) < 6 or whole.mean() >= 0.2:
+        return []
+    varies = whole & (np.ptp(found.filled, axis=0) > 0)
+    outer = {at for end in found.ends() for at in end[:3].tolist() if varies[at]}
+    outer |= {at for end in found.ends() for at in takewhile(varies.__getitem__, end.tolist())}
+    return sorted(
+        {at for at in odd if whole[at]} | (outer if varies.sum() == len(outer) else set())
+    )
+
+
+def _among_few(found: _Features) -> list[Doubt]:
+    """Here a feature may well dwarf the others, so its name must say what it is."""
+    live = np.flatnonzero(found.live)
+    named = np.array([bool(_DEPTH.search(name)) for name in found.names(live)])
+    large = live[named & (found.sizes[live] > 20 * found.sizes[live[~named]].max(initial=0))]
+    if named.all() or not large.size:
+        return []
+    return [_doubt(found, large.tolist(), "dwarfs the other features, as a total would")]
 
 
 def _doubt(found: _Features, at: list[int], why: str) -> Doubt:
@@ -241,6 +306,10 @@ def _doubt(found: _Features, at: list[int], why: str) -> Doubt:
 
 def among_samples(data: Data) -> Data:
     """Without a first or last "sample" that is the sum or the mean of the others."""
+    ids = data.samples.index
+    if len(closing := ids[-_MOST:][summaries_from(ids[-_MOST:].tolist()) :].tolist()) > 1:
+        note = f"Left out {listing(closing)}: summaries of the other samples. {KEEPING}"
+        data = data.take_samples(range(len(ids) - len(closing))).noting(LeftOut(note))
     while 5 < (n := data.shape[0]) <= 2**16 and data.shape[1] >= 6:
         values = data.stored().read(slice(0, n), slice(0, min(data.shape[1], 2**20 // n + 6)))
         values = np.where(np.isfinite(values), values, 0).astype(float)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -16,6 +16,9 @@ from hdcov_dask.errors import shorten
 from hdcov_dask.formats.numbers import parse_cell
 
 _MOST_NAMED = 100
+_LONG_CODES = [
+    float(sign + digit * times) for sign in "+-" for digit in "6789" for times in range(2, 8)
+]
 
 
 class WithoutCodes(Derived):
@@ -39,7 +42,8 @@ def with_missing(data: Data, na_values: tuple[str, ...]) -> Data:
     samples = data.samples.copy()
     for name, column in data.samples.items():
         samples[name] = missing.without(column, na_values)
-    samples.attrs[missing.DECLARED] = True
+    if missing.replaces_defaults(na_values):
+        samples.attrs[missing.DECLARED] = True
     doubts = tuple(doubt for doubt in data.doubts if doubt.kind != CODE)
     data = replace(data, samples=samples, doubts=doubts)
     parsed = (parse_cell(word, ".") for word in na_values)
@@ -65,7 +69,8 @@ def _blocks(data: Data) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def coded(data: Data, first: np.ndarray, *, everywhere: bool, declared: bool) -> Data:
-    """A value of nines that stands apart is a doubt. So is −1 among genotypes, but only a note.
+    """A lowest or highest value that stands apart is a doubt if it is spelt like a code, as −9 and
+    888 are. Otherwise, like −1, it gets a note.
 
     Beyond the ``first`` values, it is sought only ``everywhere``.
     """
@@ -73,29 +78,79 @@ def coded(data: Data, first: np.ndarray, *, everywhere: bool, declared: bool) ->
     def blocks() -> Iterator[tuple[int, np.ndarray]]:
         return _blocks(data) if everywhere else iter([(0, first)])
 
-    low = min(float(np.fmin.reduce(values, None, initial=0)) for _, values in blocks())
-    are_calls = first.size >= 200 and np.isin(first[first == first], (0, 1, 2, 9, low)).all()
-    code = low if low < 0 or not are_calls or not (first == 9).any() else 9.0
-    if not (missing.is_nines(code) or (code == -1 and are_calls and (first == 2).any())):
+    present = first[np.isfinite(first)]
+    if not present.size:
         return data
-    columns, least, most = set[int](), 0.0, 0.0
-    for start, values in blocks():
-        is_code = values == code
-        columns.update((start + np.flatnonzero(is_code.any(axis=0))[: _MOST_NAMED + 1]).tolist())
-        rest = values[~is_code].astype(float)
-        least, most = np.fmin.reduce(rest, initial=least), np.fmax.reduce(rest, initial=most)
-    if least < 0 and -code < 5 * max(-least, most):
-        return data
-    name = shorten(data.feature_names([min(columns)])[0])
-    found = (
-        f"The value {code:g} (first in feature {name}) stands apart, as a code for missing would."
-    )
-    remedy = f"If it is one, give na_values={code:g} (--na-values={code:g})."
-    if declared or code == -1:
+    are_whole = np.mean(present == present.round()) > 0.5
+    suspects = [
+        end
+        for end in dict.fromkeys(_range(values for _, values in blocks()))
+        if _is_spelt(end) or end == -1 or (not are_whole and _is_repeated(end, present))
+    ]
+    for code in suspects:
+        columns, times, ends = set[int](), 0, []
+        others = [*filter(_is_spelt, suspects), *_LONG_CODES * _is_spelt(code)]
+        for start, values in blocks():
+            is_code = values == code
+            columns.update(
+                (start + np.flatnonzero(is_code.any(axis=0))[: _MOST_NAMED + 1]).tolist()
+            )
+            times += int(is_code.sum())
+            # One code must not hide another.
+            ends.append(_range([values[~np.isin(values, [code, *others])]]))
+        least, most = _range([np.array(ends)])
+        if _stands_apart(code, times, least, most, are_whole, first.size >= 200):
+            named = sorted(columns) if len(columns) <= _MOST_NAMED and everywhere else []
+            data = _doubting(data, code, min(columns), named, _is_spelt(code) and not declared)
+    return data
+
+
+def _range(blocks: Iterable[np.ndarray]) -> tuple[float, float]:
+    """Of the finite values."""
+    low, high = np.inf, -np.inf
+    for values in (one for one in blocks if one.size):
+        ends = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
+        if not np.isfinite(ends).all():
+            ends = _range([values[np.isfinite(values)]])
+        low, high = min(low, float(ends[0])), max(high, float(ends[1]))
+    return low, high
+
+
+def _is_repeated(value: float, present: np.ndarray) -> bool:
+    """A whole number that these measurements hold twice, and nothing near it."""
+    rest = present[present != value]
+    is_far = rest.size and np.abs(rest - value).min() > np.ptp(rest) / 4
+    return value.is_integer() and rest.size < present.size - 1 and bool(is_far)
+
+
+def _is_spelt(value: float) -> bool:
+    return missing.is_nines(value) or value in _LONG_CODES
+
+
+def _stands_apart(
+    code: float, times: int, least: float, most: float, are_whole: bool, are_many: bool
+) -> bool:
+    """From the other values, which lie between ``least`` and ``most``."""
+    if code < 0 and missing.is_nines(code) and (least >= 0 or -code >= 5 * max(-least, most)):
+        return True
+    gap, span = max(least - code, code - most), most - least
+    if not (are_many and span > 0):
+        return False
+    if are_whole and least >= -1 and most == 2:
+        return gap >= 1 and (code != -1 or least == 0)
+    if times > 1:
+        return gap > (span if are_whole else span / 4)
+    return _is_spelt(code) and gap > 5 * span
+
+
+def _doubting(data: Data, code: float, first: int, columns: list[int], refuses: bool) -> Data:
+    name, text = shorten(data.feature_names([first])[0]), f"{code:.10g}"
+    found = f"The value {text} (first in feature {name}) stands apart, as a code for missing would."
+    remedy = f"If it is one, give na_values={text} (--na-values={text})."
+    if not refuses:
         return data.noting(f"{found} It was read as a number. {remedy}")
-    named = sorted(columns) if len(columns) <= _MOST_NAMED and everywhere else []
     message = f"{found} {remedy} If it is a real value, give na_values=[] (--na-values '')."
-    return data.doubting(Doubt(CODE, message, tuple(int(data.columns[at]) for at in named)))
+    return data.doubting(Doubt(CODE, message, tuple(int(data.columns[at]) for at in columns)))
 
 
 def uneven(data: Data, first: np.ndarray) -> Data:

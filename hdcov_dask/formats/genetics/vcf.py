@@ -43,7 +43,7 @@ def open_vcf(file: Location, is_binary: bool) -> Data:
     cyvcf2 = require("cyvcf2", "vcf", "Reading VCF and BCF files")
     listed, variants, notes = Survey.of_file(file).read_as("GT"), Variants(), list[str]()
     with ExitStack() as stack:
-        path = _local_copy(file, is_binary, stack.enter_context(Scratch()), notes)
+        path, n_variants = _vetted(file, is_binary, stack.enter_context(Scratch()), notes)
         cyvcf2.cyvcf2.set_htslib_log_level(0)
         try:
             reader = stack.enter_context(closing(cyvcf2.VCF(path)))
@@ -53,7 +53,9 @@ def open_vcf(file: Location, is_binary: bool) -> Data:
             ) from None
         if not (ids := list(reader.samples)):
             raise DataError(f"{file} has no samples: it lists sites only.")
-        batches = _batches(reader, len(ids), variants, file)
+        batches = _batches(
+            islice(_rows(reader, len(ids), file), n_variants), len(ids), variants, file
+        )
         source = collect(batches, listed, f"{file} has no variants.")
     samples = sample_table(ids, {})
     check_unique(samples.index, str(file))
@@ -61,8 +63,13 @@ def open_vcf(file: Location, is_binary: bool) -> Data:
     return Data.over(_Calls(source), samples, variants.names(), file, notes)
 
 
-def _local_copy(file: Location, is_binary: bool, scratch: Scratch, notes: list[str]) -> str:
-    """A path for htslib, which would take a file that is cut short for a whole one."""
+def _vetted(
+    file: Location, is_binary: bool, scratch: Scratch, notes: list[str]
+) -> tuple[str, int | None]:
+    """A local path, and a text file's number of variants.
+
+    htslib would take a file that is cut short for a whole one, and can crash on a blank line.
+    """
     path = file.url if file.is_local else str(scratch.path / "download")
     if not file.is_local:
         with file.stream() as remote, (scratch.path / "download").open("wb") as copy:
@@ -71,20 +78,46 @@ def _local_copy(file: Location, is_binary: bool, scratch: Scratch, notes: list[s
         start = opened.read(14)
         opened.seek(max(opened.seek(0, 2) - len(_BGZF_END), 0))
         end = opened.read()
-        if start.startswith(_BGZF) and start.endswith(b"BC"):
-            if end != _BGZF_END:
-                raise DataError(f"{file} is cut short: it lacks the block that bgzip ends with.")
-        elif not is_binary and not start.startswith((TEXT[:14], b"\x1f\x8b")):
-            # Other packing, or an editor's encoding.
-            opened.seek(0)
-            with (scratch.path / "plain").open("w", encoding="utf-8") as plain:
-                plain.writelines(f"{line}\n" for _, line in read_lines(opened, file, notes))
-            return str(scratch.path / "plain")
-    return path
+    if start.startswith(_BGZF) and start.endswith(b"BC") and end != _BGZF_END:
+        raise DataError(f"{file} is cut short: it lacks the block that bgzip ends with.")
+    if is_binary:
+        return path, None
+    with seekable(Location(path)) as opened:
+        is_open_ended = start == TEXT[:14] and not end.endswith((b"\n", b"\r"))
+        count, is_tidy = _survey(read_lines(opened, file, notes), is_open_ended, file)
+    if is_tidy and start.startswith((TEXT[:14], b"\x1f\x8b")):
+        return path, count
+    with seekable(Location(path)) as opened, (scratch.path / "plain").open("wb") as plain:
+        lines = (line.strip() for _, line in read_lines(opened, file, notes))
+        plain.writelines(f"{line}\n".encode() for line in lines if line)
+    return str(scratch.path / "plain"), count
 
 
-def _batches(reader: Any, n: int, variants: Variants, file: Location) -> Iterator[np.ndarray]:
-    rows = _rows(reader, n, file)
+def _survey(
+    lines: Iterator[tuple[int, str]], is_open_ended: bool, file: Location
+) -> tuple[int, bool]:
+    """The number of variants, and whether the lines can be read as they are."""
+    count, is_tidy, tabs, calls = 0, True, None, ["", ""]
+    for expected, (number, padded) in enumerate(lines, 1):
+        line = padded.strip()
+        is_tidy &= number == expected and len(line) == len(padded)
+        if tabs is None:
+            tabs = line.count("\t") if line.startswith("#CHROM") else None
+        elif line:
+            if line.count("\t") != tabs:
+                raise DataError(
+                    f"{file} is damaged or cut short: line {number:,} has "
+                    f"{line.count(chr(9)) + 1:,} fields, and the header has {tabs + 1:,}."
+                )
+            count, calls = count + 1, [calls[1], line[line.rfind("\t") + 1 :].partition(":")[0]]
+    if is_open_ended and len(calls[1]) < len(calls[0]) and calls[1] != ".":
+        raise DataError(f"{file} seems cut short: it ends within a call, without a line break.")
+    return count, is_tidy
+
+
+def _batches(
+    rows: Iterator[Any], n: int, variants: Variants, file: Location
+) -> Iterator[np.ndarray]:
     while batch := list(islice(rows, min(2**20 // n + 1, 2**14))):
         contigs, positions, ids, counts = zip(*batch, strict=True)
         variants.add(contigs, positions, ids, file)

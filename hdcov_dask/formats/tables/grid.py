@@ -53,8 +53,8 @@ class FileGrid(Grid):
     def batches(self, aside: list[int], unread: Sequence[int] = ()) -> Iterator[Batch]:
         """For some rows at a time: the text of the columns set aside, and the others' numbers."""
 
-    def take_word_rows(self, numeric: np.ndarray) -> list[list[str]]:
-        """The rows under the header that are no data, since they have words in these columns."""
+    def take_word_rows(self, numeric: np.ndarray, share: float) -> list[list[str]]:
+        """The rows under the header that are no data: this share of these columns is words."""
         return []
 
     def cells(self, at: int) -> list[str]:

@@ -15,7 +15,15 @@ from hdcov_dask.data.arrays import InMemory
 from hdcov_dask.data.doubts import LeftOut
 from hdcov_dask.data.labels import fold, sample_table
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.names import Axis, FeatureNames, names_features, names_ids, names_row_numbers
+from hdcov_dask.data.names import (
+    Axis,
+    FeatureNames,
+    names_features,
+    names_ids,
+    names_labels,
+    names_row_numbers,
+    names_samples,
+)
 from hdcov_dask.data.source import Survey, check_matrix, spans
 from hdcov_dask.errors import DataError, count, listing, shorten
 from hdcov_dask.formats.reading import Reading
@@ -36,6 +44,7 @@ _VALUE = re.compile(
     r"|measurement|signal|beta|dosage",
     re.IGNORECASE,
 )
+_AMOUNT = re.compile(r"area|reads|intens|expr|abund|count|conc", re.IGNORECASE)
 _OPTIONS = (
     "Name its columns with id_column=, feature_column= and value_column= (--id-column, "
     "--feature-column, --value-column). If it is not long, give transpose=False (--no-transpose)."
@@ -91,7 +100,12 @@ def recognise(
         )
     ]
     keys = [at for at in keys if not names_row_numbers(names[at]) or at in (sample, feature)]
-    if sample is not None and not is_asked and distinct[sample] == len(head):
+    own = [at for at, name in enumerate(names) if names_samples(name) and len(name) > 3]
+    # With a row for each sample, it is wide. A long table that was cut short may look so too.
+    if not is_asked and any(
+        distinct[at] == len(head)
+        for at in ([sample] if sample is not None else own * (len(head) < HEAD_ROWS))
+    ):
         return None
 
     def crosses(rows: int, columns: int) -> bool:
@@ -111,7 +125,8 @@ def recognise(
         )
         repeats = head.duplicated([rows, columns]).mean() if is_full and (is_grid or is_cut) else 1
         # A few repeats are a fault of a long table, which the pivot reports.
-        return bool(repeats < 0.01)
+        is_plain = names_ids(names[rows]) and names_features(names[columns])
+        return bool(repeats < (0.2 if is_plain else 0.01))
 
     def varies(at: int, key: int) -> bool:
         return bool(head.groupby(key)[at].nunique().max() > 1) or distinct[key] == len(head)
@@ -130,7 +145,12 @@ def recognise(
         ]
         # Subjects and their visits cross too, but then there are many measurements.
         is_measured = len(values) <= 4 and any(_VALUE.fullmatch(names[at]) for at in values)
-        is_named = _names_feature(names[columns]) or (is_measured and distinct[columns] >= 10)
+        is_measured &= distinct[columns] >= 10 and not names_labels(names[columns])
+        is_named = (
+            is_measured
+            or names_features(names[columns])
+            or (_names_feature(names[columns]) and len(values) <= 8)
+        )
         if is_asked or len(values) == 1 or (values and is_named):
             found.append((rows, columns, values if value is None else [value]))
     if not found:
@@ -161,7 +181,8 @@ def _best(
         # One measurement of subjects under a few conditions.
         return None
     named = values if len(values) == 1 else [at for at in values if _VALUE.fullmatch(names[at])]
-    if len(named) != 1 or any(one[:2] == (columns, rows) for one in rivals):
+    is_contested = len(values) > 1 and any(_AMOUNT.search(names[at]) for at in {*values} - {*named})
+    if len(named) != 1 or is_contested or any(one[:2] == (columns, rows) for one in rivals):
         raise DataError(
             f"{origin} seems to be a long table, with a row for each {shorten(names[rows])} and "
             f"{shorten(names[columns])}, and values in {listing([names[at] for at in values])}. "
@@ -256,5 +277,10 @@ class Pivot:
             )
         if self.varying:
             names = listing([self.names[at] for at in sorted(self.varying)])
-            notes.append(LeftOut(f"Left out {names}: not labels, since they vary within a sample."))
+            notes.append(
+                LeftOut(
+                    f"Left out {names}, which vary within a sample. If one holds the values to "
+                    "test, name it in value_column= (--value-column)."
+                )
+            )
         return notes

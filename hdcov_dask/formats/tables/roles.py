@@ -29,7 +29,11 @@ from hdcov_dask.formats.tables.sheet import Sheet
 IN_ROWS = "features in rows"
 _GCT = ["name", "description"]
 # Numeric columns that describe a feature, in tables with features in rows.
-_ANNOTATION = re.compile(r"chr(om(osome)?)?|start|end|stop|pos(ition)?|length|width", re.IGNORECASE)
+_ANNOTATION = re.compile(
+    r"chr(om(osome)?)?|start|end|stop|pos(ition)?|length|width|baseMean|AveExpr|logCPM|lfcSE|stat"
+    r"|log2?[ ._]?f(old)?[ ._]?c(hange)?|(adj[ ._]?)?[pq][ ._]?val(ue)?|p[ ._]?adj|fdr",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -168,6 +172,9 @@ class _Columns:
         down = any(map(self.matches_sheet, {0, *self.id_like}))
         is_gct = [name.lower() for name in self.names[:2]] == _GCT
         genes = (names_features(corner) or is_gct) and (0 in self.text or self.is_whole(0))
+        last = len(self.names) - 1
+        if not genes and self.text == {last} and not self.id_named and self.is_unique(last):
+            corner = self.names[last] if (genes := names_features(self.names[last])) else corner
         own = self.grid.row_labels
         is_labelled = own is not None and self.sheet and self.sheet.lists(as_text(own.to_numpy()))
         # Small numbers can match both ways, and rows that the sheet lists are its samples.
@@ -180,7 +187,7 @@ class _Columns:
                 return False
             reason = "The sheet's ids match both the header and a column of"
         elif genes and not across and not down:
-            reason = f"Going by its first column, {shorten(corner)}, features may be in the rows of"
+            reason = f"Going by its column {shorten(corner)}, features may be in the rows of"
         else:
             return across
         raise DataError(

@@ -15,7 +15,7 @@ import pandas as pd
 from hdcov_dask.data.doubts import LeftOut
 from hdcov_dask.data.labels import check_unique, fold, has_ids, label_text, match_name, sample_table
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.names import names_ids, names_row_numbers
+from hdcov_dask.data.names import names_ids, names_row_numbers, names_samples
 from hdcov_dask.errors import DataError, count, listing, shorten, suggestion
 from hdcov_dask.formats import columns as codec
 from hdcov_dask.formats.reading import Reading
@@ -56,7 +56,7 @@ class Sheet:
         ]
         others = sorted(
             (name for name in self.text if name not in numbering),
-            key=lambda name: not names_ids(name),
+            key=lambda name: (not names_ids(name), name == "FID", not names_samples(name)),
         )
         return others if any(map(names_ids, others)) else others + numbering
 
@@ -94,10 +94,30 @@ class Sheet:
             )
         check_unique(given, self.origin)
         rows = positions_in(given.tolist(), ids)
+        self._refuse_rivals(key, ids, rows, origin)
         others = [name for name, row in zip(ids, rows, strict=True) if row < 0]
-        if miss := others and near_miss(given.delete(rows[rows >= 0]).tolist(), others):
-            raise self._mismatch(key, miss, origin)
+        # A row that was commented out says that its sample is not wanted.
+        unwanted = {f"#{gap}{name}" for name in others for gap in ("", " ")}
+        unused = [name for name in given.delete(rows[rows >= 0]) if name not in unwanted]
+        if miss := others and near_miss(unused, others):
+            raise self._mismatch(
+                key, miss, origin, " If they are different samples, remove that row."
+            )
         return key, rows
+
+    def _refuse_rivals(
+        self, key: str, ids: Sequence[str], rows: np.ndarray, origin: object
+    ) -> None:
+        """An earlier column may hold the same ids in other rows, as a column of partners does."""
+        for name in () if names_samples(key) else takewhile(key.__ne__, self.text):
+            if name == "FID" or names_row_numbers(name) or not self.text[name].is_unique:
+                continue
+            theirs = self.text[name].get_indexer(pd.Index(ids))
+            if (theirs >= 0).sum() >= (rows >= 0).sum() and (theirs != rows).any():
+                raise DataError(
+                    f"In {self.origin}, both {shorten(name)} and {shorten(key)} hold the ids of "
+                    f"{origin}, in different rows. Call the samples' own column 'sample'."
+                )
 
     def refuse_near_misses(self, ids: Sequence[str], origin: object) -> None:
         """If a column's first ids are all nearly among these."""
@@ -106,11 +126,12 @@ class Sheet:
             if len(found := list(takewhile(bool, misses))) == min(self.n_rows, 3) and found[0]:
                 raise self._mismatch(key, found[0], origin)
 
-    def _mismatch(self, key: str, miss: tuple[str, str], origin: object) -> DataError:
+    def _mismatch(
+        self, key: str, miss: tuple[str, str], origin: object, more: str = ""
+    ) -> DataError:
         return DataError(
             f"{self.origin} has no row for {shorten(miss[1])} of {origin}, but its column "
-            f"{shorten(key)} has {shorten(miss[0])}. Spell the ids alike, or, if these are "
-            "different samples, remove that row."
+            f"{shorten(key)} has {shorten(miss[0])}. Spell the ids alike.{more}"
         )
 
     def lacks(self, name: str, origin: object) -> DataError:

@@ -17,7 +17,7 @@ from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import Axis, FeatureNames, label_like_features
 from hdcov_dask.data.source import Matrix, Source, Survey
 from hdcov_dask.errors import DataError, count, listing, shorten
-from hdcov_dask.formats.checks.intruders import KEEPING, SUMMARY
+from hdcov_dask.formats.checks.intruders import KEEPING, summaries_from
 from hdcov_dask.formats.genetics.plink import PEDIGREE, without_unknowns
 from hdcov_dask.formats.reading import Reading
 from hdcov_dask.formats.spool import collect
@@ -52,7 +52,7 @@ def open_table(location: Location, reading: Reading, sheet: Sheet | None) -> Dat
             raise DataError(
                 f"{location} has no numeric columns to test. Its columns are {listing(grid.names)}."
             )
-        word_rows = grid.take_word_rows(numeric)
+        word_rows = grid.take_word_rows(numeric, 0.8 if roles.transposed else 1)
         grid.head.clear()
         listed = listed.read_as(reading.identity, roles, *filter(None, [roles.unlisted]))
         source, cells = _parse(grid, roles, listed, location)
@@ -146,11 +146,14 @@ class _Table:
         is_plink = self.grid.names[: len(PEDIGREE)] == PEDIGREE and {"SEX", "PHENOTYPE"} <= {
             *self.aside
         }
-        return (
-            replace(data, samples=without_unknowns(data.samples), kind="PLINK .raw")
-            if is_plink
-            else data
-        )
+        if not is_plink:
+            return data
+        data = replace(data, samples=without_unknowns(data.samples), kind="PLINK .raw")
+        dominant = np.array([name.endswith("_HET") for name in header])
+        if self.reading.keep_all or dominant.all() or not dominant.any():
+            return data
+        note = f"Left out the {dominant.sum():,} _HET columns, which repeat the calls. {KEEPING}"
+        return data.take_features(np.flatnonzero(~dominant)).noting(LeftOut(note))
 
     def features_in_rows(self) -> Data:
         self._check_sizes()
@@ -214,10 +217,7 @@ class _Table:
 
 def _without_summaries(data: Data, row_names: np.ndarray, transposed: bool) -> Data:
     """Drop a spreadsheet's totals, and HTSeq's counters, from the end of the table."""
-    end = len(row_names)
-    while end > 1 and SUMMARY.fullmatch(row_names[end - 1]):
-        end -= 1
-    if end == len(row_names):
+    if (end := summaries_from(row_names)) == len(row_names):  # type: ignore[arg-type]
         return data
     kept = data.take_features(range(end)) if transposed else data.take_samples(range(end))
     note = f"The closing rows {listing(row_names[end:].tolist())} were left out. {KEEPING}"

@@ -43,7 +43,7 @@ class TextGrid(FileGrid):
         cells = (cell for row in self.head for cell in row[1:][:2000])
         self.decimal = reading.decimal or numbers.decimal_mark(cells, layout.separator, origin)
 
-    def take_word_rows(self, numeric: np.ndarray) -> list[list[str]]:
+    def take_word_rows(self, numeric: np.ndarray, share: float) -> list[list[str]]:
         def is_words(row: list[str]) -> bool:
             cells = [
                 row[at] for at in numeric[:200] if at < len(row) and row[at] not in self.missing
@@ -56,7 +56,7 @@ class TextGrid(FileGrid):
             return (
                 len(words) > 1
                 and 2 * len(words) > min(len(numeric), 200)
-                and len(words) >= 0.8 * len(cells)
+                and len(words) >= share * len(cells)
             )
 
         count = sum(1 for _ in takewhile(is_words, self.head[: (len(self.head) - 1) // 2]))
