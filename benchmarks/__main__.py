@@ -9,13 +9,14 @@ from pathlib import Path
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_info
 
-from . import cluster, growth, peers, speed, tables
+from . import buckets, cluster, growth, peers, speed, tables
 from .harness import HEADER
 
 SWEEPS = [speed.gram, speed.wide, speed.genotypes, speed.object_storage, speed.pairs, speed.lags]
 SUITES = {
     "speed": [*SWEEPS, speed.designs, speed.sets, speed.overhead, peers.maximum, peers.ahmad],
     "data": [speed.layouts, speed.appending, tables.conversion],
+    "buckets": [buckets.any_n, buckets.client_memory],
     "growth": [growth.tenfold],
     "cluster": [cluster.scaling, cluster.limited, cluster.windows, cluster.bed, cluster.all_pairs],
 }

@@ -13,6 +13,7 @@ from .formats.opening import open_data as open_data
 from .hypotheses.bandedness import bandedness_test as bandedness_test
 from .hypotheses.bandwidth import estimate_bandwidth as estimate_bandwidth
 from .hypotheses.constancy import constancy_test as constancy_test
+from .hypotheses.correlation import correlation_test as correlation_test
 from .hypotheses.driving import drivers as drivers
 from .hypotheses.gram import gram as gram
 from .hypotheses.homogeneity import homogeneity_test as homogeneity_test

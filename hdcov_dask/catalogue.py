@@ -6,7 +6,7 @@ It imports no other library, so that ``hdcov --help`` is instant.
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from hdcov_dask import papers
@@ -14,6 +14,9 @@ from hdcov_dask.papers import Paper
 
 REQUIRED: Any = object()
 ANY_DESIGN = ("covariates", "strata", "subjects")
+DESIGN_PARTS = (*ANY_DESIGN, "within")
+# A method that can permute buckets of samples lists them among the parts that it honours.
+_IN_BUCKETS = (*DESIGN_PARTS, "buckets")
 
 
 class Unnamed(str):
@@ -59,7 +62,7 @@ class Method:
     papers
         None for a method of our own, which has no published p-value either.
     design
-        The parts of a study design that it honours, under the robust calibration.
+        The parts of a study design that it honours, and ``buckets`` if it can permute those.
     sums
         ``gram`` if the Gram matrix is all that it needs, so that it can share one.
     options
@@ -120,6 +123,10 @@ class Hypothesis:
         return [name for name, one in self.methods.items() if set(parts) <= set(one.design)]
 
     @property
+    def calibrations(self) -> tuple[str, ...]:
+        return ("robust", "published", *["buckets"] * bool(self.honouring(["buckets"])))
+
+    @property
     def parameters(self) -> dict[str, Option]:
         """Every argument of the function after the data."""
         choice = [_method_option(list(self.methods))] * (len(self.methods) > 1)
@@ -142,8 +149,10 @@ class Hypothesis:
 
     def citations(self, method: str, calibration: str) -> list[str]:
         cited = [paper.reference for paper in self.methods[method].papers]
-        ours = "the robust calibration, which is not the paper's" if cited else "this method"
-        return [*cited, *[f"hdcov-dask, for {ours}"] * (calibration == "robust")]
+        ours = (
+            f"the {calibration} calibration, which is not the paper's" if cited else "this method"
+        )
+        return [*cited, *[f"hdcov-dask, for {ours}"] * (calibration != "published")]
 
 
 def words(given: str | list[str]) -> list[str]:
@@ -261,6 +270,16 @@ DESIGN = (
 CALIBRATION = Option(
     "calibration", str, "robust", "robust, or the paper's: published.", recorded=False
 )
+WITHIN = Option(
+    "within",
+    _SEVERAL,
+    None,
+    "Compare within these donors, and permute them.",
+    "COLUMN",
+    _one,
+    "column",
+)
+OR_BUCKETS = replace(CALIBRATION, help="robust, buckets, or the paper's: published.")
 RNG = Option("rng", int, 0, "The seed.", "N", aliases=("--seed",))
 RESAMPLING = (Option("n_resamples", int, 1999, "The number of permutations.", "N"), RNG)
 ORDERS = Option("orders", str, (1, 2, 3, 4, 5, 6), "Any of 1 to 6, with commas.", "LIST", _integers)
@@ -269,9 +288,8 @@ _USE_AHMAD = "Use method='ahmad' with calibration='robust'."
 _USE_ADAPTIVE = "Use method='adaptive' with calibration='robust'."
 _TAILS_OR_SPIKE, _NOT_NORMAL = ("heavy tails", "spiked"), ("not normal", "spiked")
 
-_OURS = Method((), design=ANY_DESIGN)
 _SLICED: Any = {
-    "design": ("covariates", "strata"),
+    "design": ("covariates", "strata", "buckets"),
     "options": ("slice_size",),
     "liberal_when_small": True,
 }
@@ -283,10 +301,10 @@ HOMOGENEITY = Hypothesis(
     question="Do the groups have equal covariance matrices?",
     claim="the groups' covariance matrices differ",
     example="cohort.zarr --groups label --workers 2",
-    options=(GROUPS, COMPARE, *DESIGN, CALIBRATION, *RESAMPLING),
+    options=(GROUPS, COMPARE, *DESIGN, WITHIN, OR_BUCKETS, *RESAMPLING),
     methods={
-        "ahmad": Method((papers.AHMAD,), _TAILS_OR_SPIKE, design=ANY_DESIGN),
-        "li-chen": Method((papers.LI,), _TAILS_OR_SPIKE, two_groups=True),
+        "ahmad": Method((papers.AHMAD,), _TAILS_OR_SPIKE, design=_IN_BUCKETS),
+        "li-chen": Method((papers.LI,), _TAILS_OR_SPIKE, design=("buckets",), two_groups=True),
         "schott": Method((papers.SCHOTT,), _NOT_NORMAL, _USE_AHMAD),
         "srivastava-yanagihara": Method(
             (papers.SRIVASTAVA,), _NOT_NORMAL, _USE_AHMAD, statistic="Q", two_groups=True
@@ -309,12 +327,12 @@ HOMOGENEITY = Hypothesis(
             two_groups=True,
         ),
         "shape": Method(
-            (), design=ANY_DESIGN, claim="the groups' covariance matrices differ in shape"
+            (), design=_IN_BUCKETS, claim="the groups' covariance matrices differ in shape"
         ),
         "scale": Method(
-            (), design=ANY_DESIGN, claim="the groups differ in their overall spread", statistic="F"
+            (), design=_IN_BUCKETS, claim="the groups differ in their overall spread", statistic="F"
         ),
-        "shape-scale": Method((), design=ANY_DESIGN, statistic="Fisher's sum"),
+        "shape-scale": Method((), design=_IN_BUCKETS, statistic="Fisher's sum"),
     },
 )
 
@@ -325,7 +343,7 @@ PROPORTIONALITY = Hypothesis(
     question="Is one group's covariance matrix a multiple of the other's?",
     claim="the covariance matrices are not proportional",
     example="cohort.zarr --groups label --compare normal,tumour",
-    options=(GROUPS, COMPARE, *DESIGN, CALIBRATION, *RESAMPLING),
+    options=(GROUPS, COMPARE, *DESIGN, WITHIN, OR_BUCKETS, *RESAMPLING),
     methods={
         "spatial-rank": Method((papers.FENG,), _TAILS_OR_SPIKE, two_groups=True),
         "spatial-sign": Method(
@@ -334,8 +352,21 @@ PROPORTIONALITY = Hypothesis(
             "Use method='spatial-rank'.",
             two_groups=True,
         ),
-        "shape": _OURS,
+        "shape": Method((), design=_IN_BUCKETS),
     },
+)
+
+_CORRELATING = Method((), sums="features", scale_free=True, design=_IN_BUCKETS)
+
+CORRELATION = Hypothesis(
+    "correlation",
+    Call("correlation", "correlation_test"),
+    title="Equality of correlation matrices",
+    question="Do the groups have equal correlations, whatever their variances?",
+    claim="the groups' correlation matrices differ",
+    example="cohort.zarr --groups label --method spearman",
+    options=(GROUPS, COMPARE, *DESIGN, WITHIN, *RESAMPLING),
+    methods={"pearson": _CORRELATING, "spearman": _CORRELATING},
 )
 
 CONSTANCY = Hypothesis(
@@ -358,7 +389,7 @@ CONSTANCY = Hypothesis(
         Option("trend", str, "auto", "The degree of the trend removed.", "N", _degree),
         Option("n_points", int | None, None, "Points of the kernel method.", "N"),
         *DESIGN,
-        CALIBRATION,
+        OR_BUCKETS,
         *RESAMPLING,
     ),
     methods={
@@ -367,7 +398,7 @@ CONSTANCY = Hypothesis(
         "kernel": Method(
             (papers.DENG,), options=("slice_size", "n_points"), design=("covariates", "strata")
         ),
-        "linear": _OURS,
+        "linear": Method((), design=(*ANY_DESIGN, "buckets")),
     },
 )
 
@@ -475,7 +506,7 @@ IDENTITY = Hypothesis(
 )
 
 HYPOTHESES = {one.name: one for one in list(globals().values()) if isinstance(one, Hypothesis)}
-SCANNABLE = ("homogeneity", "proportionality", "constancy")
+SCANNABLE = ("homogeneity", "proportionality", "correlation", "constancy")
 # What turns one of those tests' commands, or its entry in an analysis file, into a scan.
 SCANNING = (
     Option("sets", str | None, None, "Scan these sets: a GMT file or a table.", "FILE"),
@@ -496,9 +527,11 @@ DRIVERS = Hypothesis(
     options=(
         GROUPS,
         Option("top", str, 50, "How many features to keep, or all.", "N", _number_or_all),
-        *HOMOGENEITY.options[1:],
+        *(COMPARE, *DESIGN, CALIBRATION, *RESAMPLING),
     ),
-    methods={name: HOMOGENEITY.methods[name] for name in ("ahmad", "shape")},
+    methods={
+        name: replace(HOMOGENEITY.methods[name], design=ANY_DESIGN) for name in ("ahmad", "shape")
+    },
 )
 
 GRAM, IMAGE, SCAN = (

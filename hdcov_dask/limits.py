@@ -15,5 +15,8 @@ MAX_CHUNK_BYTES = 2**35
 
 MAX_SETS = 10_000_000
 MAX_MEMBERS = 100_000_000
+# With a design, the robust calibration permutes buckets above this many samples.
+MAX_DESIGN_SAMPLES = 3_000
+MAX_BUCKETS = 1_000
 MAX_RESAMPLES = 100_000_000
 MAX_WORKERS = 1_024

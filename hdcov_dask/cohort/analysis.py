@@ -237,7 +237,9 @@ class _Work:
             found = self.cohort.run(test.hypothesis.call, data, checkpoint, **arguments)
             if "method" not in arguments:
                 return [found] * len(together)
-            return [found[method] for method in arguments["method"]]
+            # By position, since another method may have stood in.
+            asked = dict(zip(dict.fromkeys(arguments["method"]), found, strict=True))
+            return [asked[method] for method in arguments["method"]]
 
         if self.cohort.shares_gram(test) and self.cohort.gram is not None:
             with suppress(TooFewDigits):

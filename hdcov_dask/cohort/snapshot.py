@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hdcov_dask._version import __version__
-from hdcov_dask.catalogue import GRAM, SCAN, Call
+from hdcov_dask.catalogue import ANY_DESIGN, GRAM, SCAN, Call
 from hdcov_dask.cohort.ledger import Ledger, Record
 from hdcov_dask.cohort.specification import Analysis, Test
 from hdcov_dask.data import design, labels, missing
@@ -23,6 +23,7 @@ from hdcov_dask.data.preparation import prepared
 from hdcov_dask.data.source import spans
 from hdcov_dask.engine.cluster import connect
 from hdcov_dask.errors import DataError, NewerFormat, listing, shorten
+from hdcov_dask.hypotheses import routing
 from hdcov_dask.hypotheses.planning import job_of
 from hdcov_dask.jobs.execute import execute, fingerprints
 from hdcov_dask.jobs.job import Resources
@@ -83,7 +84,16 @@ class Snapshot:
         own = self.analysis.missing != "raise" or self.data.standardized
         by_group = self.analysis.missing == "mean" and bool(test.columns)
         some = "compare" in test.arguments or test.arguments.get("drop_unlabelled")
-        return test.needs_only_gram and not (by_group or (own and some))
+        return test.needs_only_gram and not (by_group or (own and some) or self._may_turn(test))
+
+    def _may_turn(self, test: Test) -> bool:
+        """To buckets, which have no use for the n × n matrix."""
+        record, given = test.hypothesis, test.arguments
+        if "buckets" not in record.calibrations or given.get("calibration") == "published":
+            return False
+        has_design = any(part in given for part in ANY_DESIGN)
+        copies = routing.copies_for(record, [given["method"]], has_design)
+        return bool(routing.reason_to_turn(self.data.shape[0], copies, has_design))
 
     @cached_property
     def gram(self) -> Gram | None:

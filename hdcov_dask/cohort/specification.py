@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from hdcov_dask.catalogue import ANY_DESIGN, HYPOTHESES, REQUIRED, SCANNABLE, Hypothesis
+from hdcov_dask.catalogue import DESIGN_PARTS, HYPOTHESES, REQUIRED, SCANNABLE, Hypothesis
 from hdcov_dask.cohort.looks import Looks
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.preparation import storage_settings
@@ -72,7 +72,8 @@ class Test:
 
     @property
     def needs_only_gram(self) -> bool:
-        if self.selection or self.scanning:
+        in_buckets = "within" in self.arguments or self.arguments.get("calibration") == "buckets"
+        if self.selection or self.scanning or in_buckets:
             return False
         chosen = self.arguments.get("method", self.hypothesis.default_method)
         return any(
@@ -239,7 +240,9 @@ def _entry(entry: dict[str, Any], number: int) -> list[Test]:
     stem = str(entry.get("name", entry["test"] + " scan" * bool(scanning)))
     if "method" not in own:
         return [Test(stem, hypothesis, arguments, stem, selection)]
-    default, tests = hypothesis.honouring([k for k in ANY_DESIGN if k in arguments])[0], []
+    parts = [k for k in DESIGN_PARTS if k in arguments]
+    parts += ["buckets"] * (arguments.get("calibration") == "buckets")
+    default, tests = [*hypothesis.honouring(parts), hypothesis.default_method][0], []
     given = arguments.get("method", default)
     for method in given if isinstance(given, list) else [given]:
         plain = method == default or ("name" in entry and not isinstance(given, list))

@@ -25,8 +25,11 @@ class InMemory(Source):
 
 
 class SparseInMemory(Source):
+    sparse = True
+
     def __init__(self, values: Any) -> None:
-        self.values = values.tocsc()
+        # A read passes over whole rows or columns, so these should be the short side.
+        self.values = values.tocsr() if values.shape[0] > values.shape[1] else values.tocsc()
         self.shape, self.dtype, self.chunks = values.shape, values.dtype, (1, 1)
         self.held_bytes = self.values.data.nbytes + self.values.indices.nbytes
 
@@ -49,7 +52,7 @@ class DaskArray(Source):
         self.array = array if plain else array.map_blocks(_dense, meta=meta)
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunksize
         self.overhead = 3 * math.prod(array.chunksize) * array.dtype.itemsize
-        self.on_cluster = bool(futures_of(array))
+        self.on_cluster, self.sparse = bool(futures_of(array)), not plain
         graph = dict(array.__dask_graph__()).values() if array.npartitions < 10**4 else ()
         self.held_bytes = sum(node.nbytes for node in graph if isinstance(node, np.ndarray))
 

@@ -187,8 +187,17 @@ class Design:
     def names(self) -> list[str]:
         return [] if self.groups is None else self.groups.names
 
+    @property
+    def level_names(self) -> list[str]:
+        """What the ``codes`` stand for."""
+        return self.names or (self.response and self.response.levels) or []
+
+    def term(self, role: str) -> Term | None:
+        """For a role that takes one column."""
+        return next((term for term in self.terms if term.role == role), None)
+
     def nuisance(self) -> np.ndarray:
-        """A constant, and the columns of the covariates and strata."""
+        """A constant, and the columns of every term that has a mean."""
         means = (term.columns() for term in self.terms if term.role != "subjects")
         return np.column_stack([np.ones(len(self.kept)), *means])
 
@@ -198,12 +207,16 @@ class Design:
         return np.column_stack([self.nuisance() if self.terms else np.ones(n), *classes])
 
     def take(self, rows: np.ndarray) -> Design:
-        """Some whole groups, with the columns read as they were for all."""
+        """Some samples, with the columns read as they were for all."""
+        terms = tuple(replace(term, values=term.values[rows]) for term in self.terms)
+        taken = replace(self, terms=terms, kept=self.kept[rows])
+        if self.response is not None:
+            return replace(
+                taken, response=replace(self.response, values=self.response.values[rows])
+            )
         assert self.groups is not None
         present, codes = np.unique(self.groups.codes[rows], return_inverse=True)
-        terms = tuple(replace(term, values=term.values[rows]) for term in self.terms)
-        groups = Groups([self.names[at] for at in present], codes)
-        return replace(self, groups=groups, terms=terms, kept=self.kept[rows])
+        return replace(taken, groups=Groups([self.names[at] for at in present], codes))
 
 
 def resolve(

@@ -7,11 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hdcov_dask.data.arrays import InMemory
 from hdcov_dask.data.source import Source, contiguous, length
 from hdcov_dask.errors import DataError
 
 # In place of True, for the logarithm of one more than the value.
 LOG1P = "log1p"
+# Scattered samples are picked from windows of about this many values, or of one chunk.
+HELD_WINDOW = 2**21
 
 
 class BadValue(DataError):
@@ -95,6 +98,22 @@ class Reader:
             scale=None if self.scale is None else self.scale[positions],
         )
 
+    def take_samples(self, positions: np.ndarray) -> Reader:
+        assert self.anchors is None
+        rows = self.rows
+        return replace(
+            self,
+            rows=positions + rows.start if isinstance(rows, range) else rows[positions],
+            codes=None if self.codes is None else self.codes[positions],
+        )
+
+    def held(self, samples: range | np.ndarray, features: range | np.ndarray) -> Reader:
+        """Of these alone, fetched now as they are stored, and prepared only as they are read."""
+        own = self.take_samples(np.asarray(samples)).take_features(np.asarray(features))
+        values = own._gather(own.rows, own.columns, HELD_WINDOW)
+        rows, columns = map(range, values.shape)
+        return replace(own, source=InMemory(values), rows=rows, columns=columns)
+
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         """A block, which must not be changed. It keeps its stored type if nothing is applied."""
         values = self._gather(self.rows[rows], self.columns[columns])
@@ -120,7 +139,9 @@ class Reader:
             values -= weights[rows] @ few.read(slice(0, len(at)), columns)
         return values
 
-    def _gather(self, rows: range | np.ndarray, columns: range | np.ndarray) -> np.ndarray:
+    def _gather(
+        self, rows: range | np.ndarray, columns: range | np.ndarray, most: int = 2**62
+    ) -> np.ndarray:
         row_span, column_span = contiguous(rows), contiguous(columns)
         if row_span and column_span:
             return self.source.read((row_span, column_span))
@@ -128,7 +149,7 @@ class Reader:
         # Windows no larger than the block or a chunk, however scattered the selection.
         tall, wide = self.source.chunks
         width = -(-len(columns) // wide) * wide
-        height = max(out.size // width // tall, 1) * tall
+        height = max(min(out.size, most) // width // tall, 1) * tall
         for across, into_columns, from_columns in _windows(columns, width):
             for down, into_rows, from_rows in _windows(rows, height):
                 window = self.source.read((down, across))[from_rows][:, from_columns]

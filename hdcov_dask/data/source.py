@@ -51,6 +51,7 @@ class Source(ABC):
     # Values that travel to each worker with the source itself.
     held_bytes: int = 0
     compressed: bool = False
+    sparse: bool = False
     remote: bool = False
     # Whether the values lie in a cluster's memory already.
     on_cluster: bool = False
@@ -69,7 +70,7 @@ class Derived(Source):
     def __init__(self, base: Source) -> None:
         self.base = base
         self.shape, self.dtype, self.chunks = base.shape, base.dtype, base.chunks
-        self.overhead, self.held_bytes = base.overhead, base.held_bytes
+        self.overhead, self.held_bytes, self.sparse = base.overhead, base.held_bytes, base.sparse
         self.compressed, self.remote, self.on_cluster = (
             base.compressed,
             base.remote,

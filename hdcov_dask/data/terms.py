@@ -11,7 +11,7 @@ from hdcov_dask.data import labels
 from hdcov_dask.data.names import names_batches
 from hdcov_dask.errors import DataError, count, shorten
 
-ROLES = ("covariates", "strata", "subjects")
+ROLES = ("covariates", "strata", "subjects", "within")
 # A numeric covariate with no more values than this is read as levels.
 MOST_LEVELS = 10
 
@@ -31,7 +31,7 @@ class Term:
         if self.levels is not None:
             return dummies(self.values)
         centred = self.values - self.values.mean()
-        return (centred / np.abs(centred).max())[:, None]
+        return (centred / (np.abs(centred).max() or 1))[:, None]
 
     @property
     def reading(self) -> str:
@@ -75,7 +75,7 @@ def _read(column: pd.Series, role: str) -> Term:
 
 def describe(terms: tuple[Term, ...]) -> list[str]:
     """The design in a sentence, and a doubt about any reading."""
-    nouns = {"covariates": "covariate", "strata": "strata", "subjects": "subjects"}
+    nouns = {role: role for role in ROLES} | {"covariates": "covariate"}
     parts = [f"{nouns[term.role]} {shorten(term.name)}, as {term.reading}" for term in terms]
     doubts = [
         f"{shorten(term.name)} has over {MOST_LEVELS} values, so it was read as a number and only "

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, fields, replace
+from functools import reduce
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -60,8 +61,10 @@ class Sweep(ABC):
     title: ClassVar[str]
     # What a plan suggests when this sweep would take too long.
     cheaper: ClassVar[str] = "fewer samples (--where)"
-    # A plan writes nothing, so it does not try such a sweep out.
-    writes: ClassVar[bool] = False
+    # Whether a plan can time a miniature of it. A plan must write nothing.
+    rehearsed: ClassVar[bool] = True
+    # Whether a sparse source is read in place, where others would get a dense copy on disk.
+    keeps_sparse: ClassVar[bool] = False
 
     @property
     def n_tiles(self) -> int:
@@ -96,6 +99,14 @@ class Sweep(ABC):
 
     def absorb(self, total: Partial, tile: int, closed: Partial) -> None:
         total.update(self.merge(total, closed) if total else closed)
+
+    def run_here(self) -> Partial:
+        """All of it, in turn, for a task that has a small sweep of its own to make."""
+        total: Partial = {}
+        for tile in range(self.n_tiles):
+            parts = (self.compute(tile, part) for part in range(self.n_parts))
+            self.absorb(total, tile, self.close(tile, reduce(self.merge, parts)))
+        return total
 
     @property
     def memory(self) -> int:

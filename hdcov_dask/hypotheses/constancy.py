@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
+import pandas as pd
 
 from hdcov_dask.catalogue import CONSTANCY, Unnamed
 from hdcov_dask.data.design import Design, Response
 from hdcov_dask.errors import DataError, check_integer
-from hdcov_dask.hypotheses import designs, inputs, results
+from hdcov_dask.hypotheses import designs, feasibility, inputs, results, routing
 from hdcov_dask.hypotheses.along import Along, Pending, Settings
+from hdcov_dask.hypotheses.bucketed import Bucketed
 from hdcov_dask.inference import slicing
 from hdcov_dask.inference.permutation import Resampling
+from hdcov_dask.inference.trend import FIRST_DEGREE
 from hdcov_dask.jobs.execute import perform
 from hdcov_dask.jobs.job import Job, Needs
 from hdcov_dask.result import Result, Results
@@ -21,7 +25,6 @@ from hdcov_dask.summaries.gram import Gram, gram_job, require_matrix
 from hdcov_dask.summaries.permutations import permuting
 from hdcov_dask.summaries.samples import map_of
 
-_COPIES = 14
 _DEFAULT = Unnamed("leave-out")
 
 
@@ -57,7 +60,9 @@ def constancy_test(  # type: ignore[misc]
     The samples are sorted into slices along the response, and the slices' covariances compared.
     The mean may move with the response: the robust p-value first takes
     out a polynomial trend, and a note says when that was not enough. The cost is n²p for the
-    sweep and n² a permutation (n³ for ``"kernel"``); the n × n matrix must fit in this process.
+    sweep and n² a permutation (n³ for ``"kernel"``). On buckets, which have no largest n,
+    runs of 25 or more neighbours each lose a cubic of their own, and are permuted among up to
+    eight slices; ``"leave-out"`` and ``"unbiased"`` are then the same.
 
     Parameters
     ----------
@@ -122,8 +127,12 @@ def job(
     resampling = Resampling(n_resamples, rng)
     data, design, used = inputs.labelled(data, "response", response, None, study)
     settings = settings_of(design, methods, slice_size, trend, n_points, calibration, resampling)
+    if dealt := route(design, data.samples, methods, settings, slice_size):
+        used |= {"trend": dealt.deal.model.degree if design.codes is None else None}
+        test = Bucketed(CONSTANCY, methods, design, dealt, resampling, used)
+        return test.job(data, Needs(missing), partial(results.one_or_table, method))
     n, sizes = data.shape[0], settings.sizes
-    require_matrix(n, _COPIES, "The constancy test")
+    require_matrix(n, feasibility.COPIES, "The constancy test")
     used |= {"slice_size": sizes, "n_points": n_points} | results.seed_used(resampling)
 
     def begin(gram: Gram, unit: float) -> Job:
@@ -152,6 +161,15 @@ def job(
     return (
         designs.with_work(first, design, ["linear"], resampling) if "linear" in methods else first
     )
+
+
+def route(
+    design: Design, samples: pd.DataFrame, methods: list[str], settings: Settings, slice_size: Any
+) -> routing.Dealt | None:
+    obstacle = "Buckets make their own slices, so leave out slice_size." * (slice_size is not None)
+    degree = FIRST_DEGREE if settings.degree is None else settings.degree
+    given = CONSTANCY, methods, settings.calibration, design, samples, settings.resampling
+    return routing.route(*given, degree=degree, obstacle=obstacle)
 
 
 def settings_of(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -15,6 +15,7 @@ from hdcov_dask.errors import DataError
 from hdcov_dask.hypotheses import feasibility
 from hdcov_dask.inference import contrast, laws
 from hdcov_dask.inference.adjustment import Projection, basis_of, masked_pairs
+from hdcov_dask.inference.between import Between
 from hdcov_dask.inference.comparison import PARTS, Comparison, Setting
 from hdcov_dask.inference.contrast import Question
 from hdcov_dask.inference.finding import Finding
@@ -97,27 +98,41 @@ def comparing(
             pairs[pair] = Comparison(matrix[np.ix_(rows, rows)], sums.unit, own, methods)
         except DataError as error:
             pairs[pair] = None
-            refusals.append(
-                f"Groups {names[pair[0]]!r} and {names[pair[1]]!r} were not tested alone. {error}"
-            )
-    tested = {pair: one for pair, one in pairs.items() if one is not None}
+            refusals.append(untested_pair(names, pair, error))
 
     def conclude(nulls: list[np.ndarray]) -> Any:
-        findings = {name: whole.finding(name, nulls[0]) for name in methods}
-        for name, finding in findings.items():
-            each = {
-                pair: one.finding(name, null)
-                for (pair, one), null in zip(tested.items(), nulls[1:], strict=True)
-            }
-            untested = Finding(np.nan, np.nan)
-            table = {pair: each.get(pair, untested) for pair in pairs} or {(0, 1): finding}
-            if pairs or "component" not in finding.details:
-                _add_pairs(finding, table, names)
-            finding.notes += refusals[:3]
-        return finish(sums, findings)
+        return finish(sums, with_pairs(whole, pairs, nulls, methods, names, refusals))
 
-    trials = [one.trial for one in (whole, *tested.values())]
+    trials = [one.trial for one in (whole, *filter(None, pairs.values()))]
     return permuting(sums.data, trials, resampling, conclude)
+
+
+def untested_pair(names: list[str], pair: tuple[int, int], error: DataError) -> str:
+    return f"Groups {names[pair[0]]!r} and {names[pair[1]]!r} were not tested alone. {error}"
+
+
+def with_pairs(
+    whole: Comparison | Between,
+    pairs: Mapping[tuple[int, int], Comparison | Between | None],
+    nulls: list[np.ndarray],
+    methods: Sequence[str],
+    names: list[str],
+    refusals: list[str],
+) -> dict[str, Finding]:
+    """By method. ``nulls`` are those of the whole test, then of each pair that could be tested."""
+    tested = {pair: one for pair, one in pairs.items() if one is not None}
+    findings = {name: whole.finding(name, nulls[0]) for name in methods}
+    for name, finding in findings.items():
+        each = {
+            pair: one.finding(name, null)
+            for (pair, one), null in zip(tested.items(), nulls[1:], strict=True)
+        }
+        untested = Finding(np.nan, np.nan)
+        table = {pair: each.get(pair, untested) for pair in pairs} or {(0, 1): finding}
+        if pairs or "component" not in finding.details:
+            _add_pairs(finding, table, names)
+        finding.notes += refusals[:3]
+    return findings
 
 
 def _add_pairs(finding: Finding, pairs: dict[tuple[int, int], Finding], names: list[str]) -> None:

@@ -78,10 +78,10 @@ def drivers(
     --------
     >>> import numpy as np, hdcov_dask as hd
     >>> x = np.random.default_rng(0).standard_normal((80, 500))
-    >>> x[40:, :10] += 3 * x[40:, [10]]  # in the second group, ten features move together
-    >>> found = hd.drivers(x, np.repeat(["a", "b"], 40), top=10)
+    >>> x[40:, :10] += 3 * x[40:, [10]]  # in the second group, eleven features move together
+    >>> found = hd.drivers(x, np.repeat(["a", "b"], 40), top=11)
     >>> sorted(map(int, found.to_frame()["feature"]))
-    [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
+    [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
     """
     return perform(job, locals())
 
@@ -103,6 +103,8 @@ def job(
     resampling, needs = Resampling(n_resamples, rng), Needs(missing)
     data, design, used = inputs.labelled(data, "groups", groups, compare, study)
     data = inputs.raw_data(data, "Ranking the features")
+    if design.terms:
+        feasibility.check(design)
     require_matrix(data.shape[0], feasibility.COPIES, "Ranking the features")
 
     def testing(gram: Gram, unit: float, first: Swept) -> Job:

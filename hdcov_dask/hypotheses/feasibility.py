@@ -29,6 +29,10 @@ _LEAST_FREEDOM = 2 * MIN_GROUP - 2
 # The system that masks them is dense, and takes about a minute at this size.
 _MOST_MASKED = 12_000
 _LEAST_SENSITIVITY = 0.02
+FEW_DONORS = (
+    " For many samples from each of a few donors, as with single cells, name the column in within= "
+    "(--within) instead."
+)
 
 
 def check(design: Design) -> None:
@@ -95,7 +99,26 @@ def _check_subjects(design: Design, subjects: np.ndarray) -> None:
         raise DataError(
             f"The subjects in {name} hold {masked:,} pairs of samples, too many to mask: the limit "
             f"is {_MOST_MASKED:,}, or less in little memory. Keep fewer samples of each subject."
+            + FEW_DONORS
+            * (design.groups is not None)
         )
+
+
+def check_nesting(design: Design) -> None:
+    """The part of ``check`` that bears on buckets, and takes no n × n matrix."""
+    if design.codes is None:
+        return
+    for term in (one for one in design.terms if one.role == "covariates" and one.levels):
+        held = np.zeros((len(design.level_names), term.levels or 0), bool)
+        held[design.codes, term.values] = True
+        for name, own, others in zip(
+            design.level_names, held, held.sum(axis=0) - held, strict=True
+        ):
+            if not (own & (others > 0)).any():
+                raise DataError(
+                    f"Group {shorten(name)} is confounded with {shorten(term.name)}, so no test "
+                    "can tell their effects apart. Leave that out of the design."
+                )
 
 
 def _fault(design: Design, question: Question) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, overload
@@ -13,7 +13,8 @@ from hdcov_dask.catalogue import HOMOGENEITY
 from hdcov_dask.data.design import Design, Groups
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.errors import DataError
-from hdcov_dask.hypotheses import designs, feasibility, inputs, results
+from hdcov_dask.hypotheses import designs, feasibility, inputs, results, routing
+from hdcov_dask.hypotheses.bucketed import Bucketed
 from hdcov_dask.inference import homogeneity
 from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling
@@ -26,6 +27,9 @@ from hdcov_dask.summaries.sums import Sums
 from hdcov_dask.sweeps.ordered.maxima import MaximumSweep
 
 _PERMUTED = ("ahmad", "li-chen")
+_RESUMED = (
+    "The checkpoint was begun without buckets, and finished so. A new one would permute them."
+)
 
 
 @overload
@@ -43,6 +47,7 @@ def homogeneity_test(  # type: ignore[misc]
     covariates: Any = None,
     strata: Any = None,
     subjects: Any = None,
+    within: Any = None,
     drop_unlabelled: bool = False,
     calibration: str = "robust",
     n_resamples: int = 1999,
@@ -58,7 +63,8 @@ def homogeneity_test(  # type: ignore[misc]
     Each group needs four independent samples or subjects. The groups' means may differ.
     The default p-value permutes the labels of mean-free inner products, so it assumes
     that under the null the groups differ in little but their means; it needs neither normal data
-    nor a bound on p. The cost is n²p, or np² for the two maximum methods.
+    nor a bound on p. The cost is n²p, or np² for the two maximum methods. There is no largest n:
+    where samples are too many to permute, buckets of them are, at the smaller of the two costs.
 
     Parameters
     ----------
@@ -83,10 +89,15 @@ def homogeneity_test(  # type: ignore[misc]
         One column whose levels may each have a covariance of their own, beside a mean.
     subjects
         One column that says whose each sample is. A subject's samples may be in any groups.
+    within
+        One column of donors with many samples each, such as cells. The test then compares the
+        covariance within a donor, and the donors are the replicates: a group needs four.
     drop_unlabelled
         Leave out, with a note, the samples that lack any of these labels.
     calibration
-        ``"robust"`` permutes, for Ahmad and Li-Chen, if the n × n matrix fits in this process.
+        ``"robust"`` permutes samples, for Ahmad, Li-Chen and our own methods. ``"buckets"`` deals
+        each group's samples (20 or more) into buckets, and permutes those; ``"robust"`` turns to it
+        if the n × n matrix does not fit in this process or, with a design, above 3,000 samples.
         ``"published"`` is the paper's limit law. The result says which was used.
     n_resamples, rng
         The number of permutations and their seed. The p-value is at least 1/(n_resamples + 1).
@@ -139,10 +150,43 @@ def job(
     missing: str,
     **study: Any,
 ) -> Job:
-    inputs.check_methods(method, HOMOGENEITY, calibration, inputs.declared(study))
+    methods = inputs.check_methods(method, HOMOGENEITY, calibration, inputs.declared(study))
     resampling, needs = Resampling(n_resamples, rng), Needs(missing)
     data, design, used = inputs.labelled(data, "groups", groups, compare, study)
-    return resolved_job(data, design, used, method, calibration, resampling, needs)
+
+    def on_samples(which: str | list[str] | tuple[str, ...], *notes: str) -> Job:
+        noted = replace(data, notes=(*data.notes, *notes))
+        return resolved_job(noted, design, used, which, calibration, resampling, needs)
+
+    able = [name for name in methods if name in HOMOGENEITY.honouring(["buckets"])]
+    rest = [name for name in methods if name not in able]
+    try:
+        dealt = able and routing.route(
+            HOMOGENEITY, able, calibration, design, data.samples, resampling
+        )
+    except routing.NoBuckets as error:
+        if design.terms or not set(able) <= set(_PERMUTED):
+            raise
+        return on_samples(method, str(error))
+    if not dealt:
+        return on_samples(method)
+    if "li-chen" in able and design.groups:
+        design.groups.require_two("Method 'li-chen'")
+    others = on_samples(rest) if rest else None
+
+    def conclude(first: list[Result], second: Iterable[Result] = ()) -> Result | Results:
+        found = {result.method: result for result in (*first, *second)}
+        return results.one_or_table(method, [found[name] for name in methods])
+
+    def follow(first: list[Result]) -> Any:
+        return others.then(partial(conclude, first)) if others else conclude(first)
+
+    return replace(
+        Bucketed(HOMOGENEITY, able, design, dealt, resampling, used).job(data, needs, follow),
+        formerly=partial(on_samples, method, _RESUMED)
+        if calibration == "robust" and not design.term("within")
+        else None,
+    )
 
 
 def resolved_job(

@@ -9,23 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdcov_dask.catalogue import ANY_DESIGN, Hypothesis, Unnamed
+from hdcov_dask.catalogue import DESIGN_PARTS, Hypothesis, Unnamed
 from hdcov_dask.data import labels, missing
 from hdcov_dask.data.design import MIN_GROUP, Design, column_names, per_sample, resolve
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.errors import DataError, check_choice, count, listing, shorten
 from hdcov_dask.formats.opening import open_data
-from hdcov_dask.hypotheses import feasibility
 from hdcov_dask.summaries.gram import Gram
-
-CALIBRATIONS = ("robust", "published")
 
 Methods = list[str] | tuple[str, ...]
 
 
 def declared(design: Mapping[str, Any]) -> dict[str, Any]:
     """The parts of a design that were given. An empty list of covariates is none."""
-    given = {role: design.get(role) for role in ANY_DESIGN}
+    given = {role: design.get(role) for role in DESIGN_PARTS}
     empty = {role for role, one in given.items() if isinstance(one, list | tuple) and not one}
     return {role: one for role, one in given.items() if one is not None and role not in empty}
 
@@ -34,8 +31,10 @@ def check_methods(
     method: str | Methods, hypothesis: Hypothesis, calibration: str, parts: Collection[str] = ()
 ) -> list[str]:
     """The methods to run. ``parts`` are those of the design, which each must honour."""
-    check_choice("calibration", calibration, CALIBRATIONS)
-    able, design = hypothesis.honouring(parts), " and ".join(f"{part}=" for part in parts)
+    check_choice("calibration", calibration, hypothesis.calibrations)
+    asked = [*parts, *["buckets"] * (calibration == "buckets")]
+    named = ("calibration='buckets'" if part == "buckets" else f"{part}=" for part in asked)
+    able, design = hypothesis.honouring(asked), " and ".join(named)
     if parts and calibration == "published":
         raise DataError(f"No published p-value allows for {design}. Use calibration='robust'.")
     if isinstance(method, Unnamed):
@@ -51,9 +50,9 @@ def check_methods(
 def one_method(
     method: Any, hypothesis: Hypothesis, calibration: str, parts: Collection[str], what: str
 ) -> str:
-    """One of those that need only the Gram matrix."""
+    """One of those that need only the Gram matrix, or buckets."""
     methods = check_methods(method, hypothesis, calibration, parts)
-    able = [name for name, one in hypothesis.methods.items() if one.sums == "gram"]
+    able = [name for name, one in hypothesis.methods.items() if one.sums == "gram" or one.design]
     if len(methods) > 1 or methods[0] not in able:
         raise DataError(f"{what} takes one method of {listing(able)}, not {listing(methods)}.")
     return methods[0]
@@ -119,8 +118,6 @@ def labelled(
         raise DataError(f"drop_unlabelled must be True or False, not {drop!r}.")
     data, tables = _with_tables(data, {role: values} | declared(design))
     found = resolve(tables, compare, bool(drop), missing.is_declared(data.samples))
-    if found.terms:
-        feasibility.check(found)
     pooling = _pooling_notes(data, found) if isinstance(data, Gram) else ()
     data = replace(data, notes=(*found.notes, *data.notes, *pooling))
     if compare is not None:

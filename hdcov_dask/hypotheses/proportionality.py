@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
 
 from hdcov_dask.catalogue import PROPORTIONALITY, Unnamed
 from hdcov_dask.errors import DataError
-from hdcov_dask.hypotheses import designs, inputs, results
+from hdcov_dask.hypotheses import designs, inputs, results, routing
+from hdcov_dask.hypotheses.bucketed import Bucketed
 from hdcov_dask.inference import proportionality
 from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling, calibrate
@@ -19,7 +22,9 @@ from hdcov_dask.result import Result, Results
 from hdcov_dask.summaries.gram import check_separation, require_matrix
 from hdcov_dask.summaries.sums import Sums, sums_job
 
-_COPIES = 16
+# On buckets.
+STAND_INS = {"spatial-rank": "shape"}
+STOOD_IN = "Spatial ranks need every pair of samples, so method 'shape' took their place."
 _DEFAULT = Unnamed("spatial-rank")
 
 
@@ -40,6 +45,7 @@ def proportionality_test(  # type: ignore[misc]
     covariates: Any = None,
     strata: Any = None,
     subjects: Any = None,
+    within: Any = None,
     drop_unlabelled: bool = False,
     calibration: str = "robust",
     n_resamples: int = 1999,
@@ -55,15 +61,16 @@ def proportionality_test(  # type: ignore[misc]
     The test compares directions between samples, so heavy tails and outliers matter little. It
     needs four independent samples or subjects in each group. For elliptical data, equal
     directions mean proportional covariances; for other data it also sees differences in shape.
-    The cost is n²p for the sweep and n³ after it, and the n × n matrix must fit in this process.
+    The cost is n²p for the sweep and n³ after it. Where the n × n matrix does not fit in this
+    process, ``"shape"`` on buckets of samples takes the default method's place.
 
     Parameters
     ----------
     method
         ``"spatial-rank"``, or ``"spatial-sign"``, which has only its published p-value and loses
         its level beyond p = n². ``"shape"``, our own, takes any number of groups and any design,
-        and is the default with one. A list gives a table.
-    data, groups, compare, calibration, n_resamples, rng
+        and is the default with one, or with buckets. A list gives a table.
+    data, groups, compare, within, calibration, n_resamples, rng
         As for :func:`homogeneity_test`.
     covariates, strata, subjects, drop_unlabelled, client, memory, missing, checkpoint, progress
         As for :func:`homogeneity_test`.
@@ -113,9 +120,17 @@ def job(
     theirs = [name for name in methods if name not in ours]
     if theirs:
         design.groups.require_two(f"Unlike 'shape', method {theirs[0]!r}")
-    require_matrix(n, _COPIES, "The proportionality test")
     if p < 2:
         raise DataError("With one feature, any two variances are proportional.")
+    standing_in = [STAND_INS.get(name, name) for name in methods]
+    given = PROPORTIONALITY, standing_in, calibration, design, data.samples, resampling
+    if dealt := routing.route(*given):
+        dealt = replace(dealt, notes=(*dealt.notes, *[STOOD_IN] * bool(theirs)))
+        test = Bucketed(PROPORTIONALITY, standing_in, design, dealt, resampling, used)
+        return test.job(data, needs, partial(results.one_or_table, method))
+    require_matrix(
+        n, routing.copies_for(PROPORTIONALITY, methods, False), "The proportionality test"
+    )
 
     def conclude(sums: Sums, findings: dict[str, Finding]) -> Result | Results:
         ordered = {name: findings[name] for name in methods}

@@ -62,7 +62,8 @@ def make_result(
     warnings: dict[str, str] | None = None,
     samples: SampleMap | None = None,
 ) -> Result:
-    if "null_count" in finding.details and hypothesis.methods[method].statistic == "z":
+    has_one_null = "null_count" in finding.details and "deal_pvalue" not in finding.details
+    if has_one_null and hypothesis.methods[method].statistic == "z":
         finding.notes += advice.disagreement(finding)
     return Result(
         statistic=float(finding.statistic),
@@ -88,6 +89,8 @@ def with_hazards(
     hazards = advice.warnings(sums.diagnostics, hypothesis.methods[method], calibration)
     if "groups" in hypothesis.parameters:
         hazards |= advice.small_groups(sums.diagnostics.smallest_group, calibration)
+    if hypothesis.name == "homogeneity" and sums.data.standardized:
+        hazards |= advice.standardised_groups()
     # Identical samples have a note of their own.
     repeated = "related samples" if "duplicates" in hazards else None
     return {cause: note for cause, note in warnings.items() if cause != repeated} | hazards
@@ -99,7 +102,7 @@ def design_warnings(
     """What the design, as given, leaves out. Without the Gram matrix, nothing can be told."""
     if not isinstance(data, Gram):
         return {}
-    found = undeclared_design(data, design, "covariates" in hypothesis.parameters, trend)
+    found = undeclared_design(data, design, hypothesis.parameters, trend)
     if data.imputed and any(term.role != "subjects" for term in design.terms):
         found["filled means"] = (
             "The means that were filled in ignore the covariates and strata, so part of their "

@@ -12,7 +12,9 @@ from hdcov_dask.data.choosing import Chosen
 from hdcov_dask.errors import DataError, count, listing, shorten
 from hdcov_dask.hypotheses import results
 from hdcov_dask.hypotheses.along import Along
-from hdcov_dask.hypotheses.scorers import VALUES, Scanned
+from hdcov_dask.hypotheses.bucketed import glanced, sizes_of
+from hdcov_dask.hypotheses.scan_rows import VALUES
+from hdcov_dask.hypotheses.scorers import Scanned
 from hdcov_dask.inference.adjustment import basis_of
 from hdcov_dask.inference.diagnostics import Diagnostics
 from hdcov_dask.inference.finding import Finding
@@ -20,6 +22,7 @@ from hdcov_dask.inference.traces import Traces
 from hdcov_dask.jobs.job import Swept
 from hdcov_dask.result import Scan, plain
 from hdcov_dask.summaries.adjusted import of_design
+from hdcov_dask.summaries.buckets import glance_of
 from hdcov_dask.summaries.gram import Gram, labelled
 from hdcov_dask.summaries.samples import map_of
 from hdcov_dask.summaries.sums import Sums, of_gram
@@ -38,20 +41,27 @@ def scan_of(test: Scanned, chosen: Chosen, arguments: dict[str, Any], swept: Swe
     calibration = test.calibration_used
     finding = Finding(np.nan, np.nan, calibration=calibration)
     finding.notes = [*_notes(test, table, cause, arguments["alpha"]), *chosen.notes]
-    gram = labelled(found["gram"], swept.data)
-    sums, warnings = _overall(test, gram)
+    finding.details = _columns(table) | results.design_details(test.design)
+    if test.dealt:
+        glance = glance_of(swept, test.dealt.glance()[0])
+        sums, warnings, picture = glanced(test.hypothesis, test.design, test.dealt, glance)
+        finding.details |= sizes_of(test.design, test.dealt)
+        finding.notes[:0], n = test.dealt.notes, sums.diagnostics.n
+    else:
+        gram, groups = labelled(found["gram"], swept.data), test.design.groups
+        (sums, warnings), picture, n = (
+            _overall(test, gram),
+            map_of(gram, test.design),
+            len(gram.matrix),
+        )
+        if groups is not None:
+            finding.details |= {"group": ("group", groups.names), "size": ("group", groups.sizes)}
     warnings = results.with_hazards(warnings, test.hypothesis, test.method, calibration, sums)
     warnings |= _moving_means(table, arguments["alpha"])
-    finding.details = _columns(table) | results.design_details(test.design)
-    if test.design.groups is not None:
-        finding.details |= {
-            "group": ("group", test.design.names),
-            "size": ("group", test.design.groups.sizes),
-        }
     fields = results.description(test.hypothesis, test.method, finding, sums, {}, warnings)
-    fields |= {"arguments": plain(arguments), "n_samples": gram.shape[0]}
+    fields |= {"arguments": plain(arguments), "n_samples": n}
     fields["n_features"] = chosen.sets.n_covered
-    return Scan(**fields, sample_map=map_of(gram, test.design))
+    return Scan(**fields, sample_map=picture)
 
 
 def _columns(table: pd.DataFrame) -> dict[str, Any]:

@@ -16,8 +16,9 @@ from hdcov_dask.data.choosing import Chosen
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.errors import DataError, check_integer, check_probability, listing
 from hdcov_dask.formats.sets import is_file, read_sets
-from hdcov_dask.hypotheses import constancy, inputs, results
+from hdcov_dask.hypotheses import constancy, feasibility, inputs, results, routing
 from hdcov_dask.hypotheses.planning import function_of
+from hdcov_dask.hypotheses.proportionality import STAND_INS, STOOD_IN
 from hdcov_dask.hypotheses.scan_results import scan_of
 from hdcov_dask.hypotheses.scorers import Scanned
 from hdcov_dask.inference.permutation import Resampling
@@ -27,7 +28,6 @@ from hdcov_dask.result import Scan
 from hdcov_dask.storage.digest import digest
 from hdcov_dask.storage.location import Location
 from hdcov_dask.summaries.gram import require_matrix
-from hdcov_dask.sweeps.sets.scan import SetSweep
 
 
 def scan(
@@ -55,7 +55,8 @@ def scan(
     Parameters
     ----------
     test
-        :func:`homogeneity_test`, :func:`proportionality_test` or :func:`constancy_test`.
+        :func:`homogeneity_test`, :func:`proportionality_test`, :func:`correlation_test` or
+        :func:`constancy_test`.
     data, groups
         As for that test. For constancy, the response takes the place of the groups.
     sets
@@ -101,8 +102,8 @@ def job(
     check_probability("alpha", alpha)
     limits = _Limits.of(sets, windows, min_size, max_size)
     hypothesis, given = _arguments(test, groups, options)
-    needs = Needs(given["missing"])
     data, scanned, used = _scanned(hypothesis, data, given)
+    needs = Needs(given["missing"], centre=scanned.dealt is not None)
     data, chosen, named = _choose(data, sets, limits)
     scoring = scanned.scoring(data.samples)
     used |= results.seed_used(scanned.resampling) if scanned.permutes or scanned.along else {}
@@ -114,10 +115,10 @@ def job(
         if left.shape[1] < data.shape[1]:
             kept = np.flatnonzero(np.isin(data.columns, left.columns))
             own = replace(chosen, sets=chosen.sets.among(kept)).sized(limits.least)
-        steps = {"sets": partial(SetSweep.plan, sets=own.sets, scoring=scoring)}
+        steps = scanned.steps(own.sets, scoring)
         return Job(swept.prepared, partial(scan_of, scanned, own, arguments), steps)
 
-    later = (partial(SetSweep.plan, sets=chosen.sets, scoring=scoring),)
+    later = tuple(scanned.steps(chosen.sets, scoring).values())
     purpose = digest(chosen.sets.identity, scoring.token, limits.least)
     return Job(data, sweeping, {}, scanned.design, needs, later=later, purpose=purpose)
 
@@ -162,22 +163,33 @@ def _arguments(
 def _scanned(
     hypothesis: Hypothesis, data: Any, given: dict[str, Any]
 ) -> tuple[Data, Scanned, dict[str, Any]]:
-    calibration, resampling = given["calibration"], Resampling(given["n_resamples"], given["rng"])
+    calibration = given.get("calibration", "buckets")
+    resampling = Resampling(given["n_resamples"], given["rng"])
     parts = inputs.declared(given)
     method = inputs.one_method(given["method"], hypothesis, calibration, parts, "A scan")
     role = "groups" if "groups" in given else "response"
     data, design, used = inputs.labelled(data, role, given[role], given.get("compare"), given)
     data, along = inputs.raw_data(data, "A scan"), None
-    require_matrix(data.shape[0], 14, "A scan")
     if design.groups is None:
         own = given["slice_size"], given["trend"], given["n_points"]
         along = constancy.settings_of(design, [method], *own, calibration, resampling)
         if len(along.sizes) > 1:
             raise DataError("A scan takes one slice_size.")
-        used |= {"slice_size": along.sizes, "trend": given["trend"], "n_points": along.n_points}
-    elif hypothesis.methods[method].two_groups:
-        design.groups.require_two(f"Method {method!r}")
-    return data, Scanned(hypothesis, method, design, calibration, resampling, along), used
+        if dealt := constancy.route(design, data.samples, [method], along, given["slice_size"]):
+            used |= {"trend": dealt.deal.model.degree if design.codes is None else None}
+        else:
+            used |= {"slice_size": along.sizes, "trend": given["trend"], "n_points": along.n_points}
+    else:
+        if hypothesis.methods[method].two_groups:
+            design.groups.require_two(f"Method {method!r}")
+        other = STAND_INS.get(method, method)
+        rest = calibration, design, data.samples, resampling
+        dealt = routing.route(hypothesis, [other], *rest, copies=feasibility.COPIES)
+        if dealt and other != method:
+            dealt, method = replace(dealt, notes=(*dealt.notes, STOOD_IN)), other
+    if dealt is None:
+        require_matrix(data.shape[0], feasibility.COPIES, "A scan")
+    return data, Scanned(hypothesis, method, design, calibration, resampling, along, dealt), used
 
 
 def _choose(data: Data, sets: Any, limits: _Limits) -> tuple[Data, Chosen, dict[str, Any]]:

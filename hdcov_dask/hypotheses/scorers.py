@@ -12,11 +12,16 @@ from scipy import special
 
 from hdcov_dask.catalogue import Hypothesis
 from hdcov_dask.data.design import Design
+from hdcov_dask.data.sets import Sets
 from hdcov_dask.errors import DataError
 from hdcov_dask.hypotheses import feasibility
 from hdcov_dask.hypotheses.along import Along, Settings
+from hdcov_dask.hypotheses.routing import Dealt
+from hdcov_dask.hypotheses.scan_buckets import bucket_scoring
+from hdcov_dask.hypotheses.scan_rows import VALUES, row_of
 from hdcov_dask.inference import contrast, homogeneity, laws, proportionality, stopping
 from hdcov_dask.inference.adjustment import basis_of, masked_pairs, without_means
+from hdcov_dask.inference.between import kinds_for
 from hdcov_dask.inference.centring import canonical_order, normalised, residual
 from hdcov_dask.inference.comparison import PARTS, Comparison, Setting
 from hdcov_dask.inference.contrast import Question
@@ -24,17 +29,16 @@ from hdcov_dask.inference.effect import of_blocks
 from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling, Trial
 from hdcov_dask.inference.traces import Traces
+from hdcov_dask.jobs.job import Planner
 from hdcov_dask.jobs.preparing import check_range, check_variance
 from hdcov_dask.kernels.residuals import Means
 from hdcov_dask.storage.digest import digest
 from hdcov_dask.summaries.adjusted import layout_of
+from hdcov_dask.summaries.buckets import glance_step
 from hdcov_dask.summaries.gram import Gram, check_separation, members_of
-from hdcov_dask.sweeps.sets.scan import Scoring
+from hdcov_dask.sweeps.sets.buckets import BucketSetSweep
+from hdcov_dask.sweeps.sets.scan import Scoring, SetSweep
 
-VALUES = (
-    *("estimate", "effect", "effect_low", "effect_high", "z", "pvalue"),
-    *("n_permutations", "moving_mean"),
-)
 # Python's own share of a set, in operations.
 _OVERHEAD = 5e7
 
@@ -44,7 +48,7 @@ Scorer = Callable[[np.ndarray, int], tuple[Finding, Trial | None]]
 
 @dataclass(frozen=True, eq=False)
 class Scanned:
-    """The test that each set gets. ``along`` is for constancy alone."""
+    """The test that each set gets. ``along`` is for constancy alone, and ``dealt`` for buckets."""
 
     hypothesis: Hypothesis
     method: str
@@ -52,6 +56,7 @@ class Scanned:
     calibration: str
     resampling: Resampling
     along: Settings | None
+    dealt: Dealt | None = None
 
     @property
     def is_ours(self) -> bool:
@@ -61,14 +66,29 @@ class Scanned:
     def permutes(self) -> bool:
         if self.method in ("schott", "srivastava-yanagihara", "spatial-sign"):
             return False
-        return self.calibration == "robust" or self.is_ours or self.method == "kernel"
+        return self.calibration != "published" or self.is_ours or self.method == "kernel"
 
     @property
     def calibration_used(self) -> str:
+        if self.dealt:
+            return "buckets"
         return "robust" if self.is_ours else self.calibration if self.permutes else "published"
+
+    def steps(self, sets: Sets, scoring: Scoring) -> dict[str, Planner]:
+        if self.dealt is None:
+            return {"sets": partial(SetSweep.plan, sets=sets, scoring=scoring)}
+        own: Any = {"deal": self.dealt.deal, "kinds": tuple(kinds_for([self.method]))}
+        return {
+            "sets": partial(BucketSetSweep.for_deal, sets=sets, scoring=scoring, **own),
+            "glance": glance_step(self.dealt.glance()[0]),
+        }
 
     def scoring(self, samples: Any) -> Scoring:
         """``samples`` are the labels. Their ids order what the data themselves cannot."""
+        if self.dealt:
+            return bucket_scoring(
+                self.method, self.dealt, self.resampling, self.design.groups is None
+            )
         design, n = self.design, len(samples)
         codes = np.zeros(n, int) if design.codes is None else design.codes
         by_id = np.lexsort((np.array(samples.index, str), codes))
@@ -140,10 +160,7 @@ def _start(
                 else -special.ndtri(np.clip(pvalue, 1e-300, 1 - 1e-16))
             )
             count = 0
-        effect = finding.effect
-        size_and_ends = (effect.value, *(effect.interval or [None] * 2)) if effect else [None] * 3
-        doubt = finding.details.get("moving_mean", False)
-        return np.array([finding.estimate, *size_and_ends, z, pvalue, count, doubt], float)
+        return row_of(finding, z, pvalue, count)
 
     return score
 

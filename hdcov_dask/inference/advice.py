@@ -127,6 +127,25 @@ def standardising(hypothesis: str) -> dict[str, str]:
     return {"standardised": note}
 
 
+def standardised_groups() -> dict[str, str]:
+    note = (
+        "Standardising over all samples leaves the groups their own variances, so a difference in "
+        "these alone still rejects. To compare correlations, use correlation_test (hdcov "
+        "correlation)."
+    )
+    return {"standardised": note}
+
+
+def constant_in_buckets(shares: np.ndarray) -> dict[str, str]:
+    """From each group's share of features that do not vary in a bucket."""
+    note = (
+        f"In a bucket, {shares.min():.0%} to {shares.max():.0%} of the features do not vary, "
+        "depending on the group, and their correlations count as 0. A feature that is rarer in one "
+        "group then seems less correlated there. Keep features that vary in most samples."
+    )
+    return {"constant features": note} if np.ptp(shares) > 0.02 else {}
+
+
 def disagreement(finding: Finding) -> list[str]:
     """A sentence, if a reader who takes z as normal would expect a very different p-value."""
     z, pvalue, own = finding.statistic, finding.pvalue, finding.details["permutation_z"]

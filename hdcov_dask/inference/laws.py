@@ -41,6 +41,12 @@ def any_of(pvalue: float, tests: float) -> float:
     return 1.0 if pvalue >= 1 else float(-np.expm1(tests * np.log1p(-pvalue)))
 
 
+def cauchy(pvalues: Any) -> float:
+    """Cauchy's combination, for dependent tests. Uncapped, one p near 1 would outweigh the rest."""
+    mean = np.mean(1 / np.tan(np.pi * np.minimum(pvalues, 0.99)))
+    return float(np.clip(np.arctan2(1, mean) / np.pi, np.min(pvalues), np.max(pvalues)))
+
+
 def holm(pvalues: np.ndarray) -> np.ndarray:
     """A test without a p-value stays without, and still counts."""
     order, adjusted = np.argsort(pvalues), np.empty(len(pvalues))

@@ -87,5 +87,10 @@ class Scale:
 def fisher_sums(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
     """−2Σ log p of the observed row and then of each null row, each ranked among them all."""
     values = np.vstack([observed, null])
-    as_large = [len(one) - np.searchsorted(np.sort(one), one) for one in values.T]
+    # Relabellings that give one value must tie, whatever the rounding.
+    lowered = values - 1e-9 * np.abs(values).mean(axis=0)
+    as_large = [
+        len(one) - np.searchsorted(np.sort(one), low)
+        for one, low in zip(values.T, lowered.T, strict=True)
+    ]
     return -2 * np.log(np.array(as_large) / len(values)).sum(axis=0)

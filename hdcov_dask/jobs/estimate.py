@@ -103,7 +103,7 @@ def estimate(schedule: Schedule) -> Plan:
     )
     for sweep in sweeps:
         cost, tasks = sweep.cost(), sweep.n_tiles * sweep.n_parts
-        rate, start_up = (FLOP_RATE, 0.0) if sweep.writes else _rehearse(sweep)
+        rate, start_up = _rehearse(sweep) if sweep.rehearsed else (FLOP_RATE, 0.0)
         core = cost.arithmetic / rate + cost.read / _read_rate(sweep.reader.source)
         tiles = sweep.kernel_tiles
         steps.append(

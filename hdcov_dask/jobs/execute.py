@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -31,7 +31,8 @@ from hdcov_dask.sweeps.features.staging import StagingSweep
 
 def execute(job: Job, resources: Resources) -> Any:
     with ExitStack() as stack:
-        outcome, run = job, _Execution(job, resources, stack)
+        run = _Execution(job, resources, stack)
+        outcome = run.as_begun(job)
         while isinstance(outcome, Job):
             outcome = outcome.finish(run.round(outcome))
         return outcome
@@ -84,6 +85,16 @@ class _Execution:
             saved = self.checkpoint.budget if self.checkpoint else None
             resources = _with_budget(resources, saved, self.progress)
         self.resources = resources
+
+    def as_begun(self, job: Job) -> Job:
+        """The job, or its former self if the checkpoint is that one's."""
+        manifest = self.checkpoint.manifest if self.checkpoint else None
+        if manifest and job.formerly and isinstance(job.data, Data):
+            with suppress(DataError):
+                former = job.formerly()
+                if _arguments(self._schedule(former), job.data) == manifest["arguments"]:
+                    return former
+        return job
 
     def round(self, job: Job) -> Swept:
         prepared = self._prepare(job, job.data) if isinstance(job.data, Data) else job.data

@@ -124,6 +124,8 @@ class Job:
         Steps that further rounds are sure to take. They are planned, and must fit the budget.
     purpose
         Names the work in a checkpoint, where its steps may differ from one attempt to the next.
+    formerly
+        Makes the job that an earlier release ran for this call. Its checkpoint resumes as that.
     """
 
     data: Data | Prepared | Summary
@@ -136,6 +138,7 @@ class Job:
     purpose: str | None = None
     ready: Mapping[str, Sweep] = field(default_factory=dict)
     shared_work: float = 0.0
+    formerly: Callable[[], Job] | None = None
 
     def then(self, follow: Callable[[Any], Any]) -> Job:
         """The same rounds, and then what ``follow`` makes of their outcome."""

@@ -14,6 +14,7 @@ _ROLES = {
     "covariates": "The mean was adjusted for {}.",
     "strata": "Each level of {} had its own mean, and samples were permuted only within a level.",
     "subjects": "Samples with the same {} were taken as dependent, and permuted together.",
+    "within": "Matrices were taken within each {}, and these were the replicates.",
 }
 _OWN = {
     "shape": "the squared Frobenius distance between the groups' covariance matrices, after each "
@@ -22,6 +23,8 @@ _OWN = {
     "shape-scale": "Fisher's combination of a test of shape (on residuals scaled to unit length) "
     "and a test of scale (on their lengths)",
     "linear": "the squared Frobenius norm of the covariance matrix's slope in the response",
+    "pearson": "the squared Frobenius distance between the groups' Pearson correlation matrices",
+    "spearman": "the squared Frobenius distance between the groups' Spearman correlation matrices",
 }
 _SAID = {*_ROLES, "groups", "response", "n_resamples", "rng", "sets", "windows", "min_size", "top"}
 
@@ -78,20 +81,45 @@ def _design(result: Outcome) -> Iterator[str]:
             if own == role
         ]:
             yield sentence.format(_joined(names))
-    yield "The design was projected out of the samples' inner products, as the software describes."
+    if result.calibration != "buckets":
+        yield (
+            "The design was projected out of the samples' inner products, as the software "
+            "describes."
+        )
+
+
+def _buckets(result: Outcome) -> Iterator[str]:
+    count, size, deals = (
+        result.details[key].item() for key in ("n_buckets", "bucket_size", "n_deals")
+    )
+    how = (
+        "dealt at random, within groups, into"
+        if "groups" in HYPOTHESES[result.hypothesis].parameters
+        else "sorted along the response into"
+    )
+    how = "split by that column into" if "within" in result.arguments else how
+    yield (
+        f"Samples were {how} {count:,} buckets (median size {size:,.0f}). Means were fitted inside "
+        "each bucket, and the statistic was computed from the inner products of different buckets' "
+        "matrices."
+    )
+    if deals > 1:
+        yield f"This was done {deals} times, and the p-values were combined by Cauchy's rule."
 
 
 def _calibration(result: Outcome) -> Iterator[str]:
     arguments = result.arguments
     seed = f" (seed {arguments['rng']})" if "rng" in arguments else ""
+    moved = "buckets" if result.calibration == "buckets" else "residuals"
+    yield from _buckets(result) if moved == "buckets" else ()
     if "n_resamples" in arguments and isinstance(result, Scan):
         yield (
             "Each p-value is the tail of a Pearson type III distribution fitted to up to "
-            f"{arguments['n_resamples']:,} permutations of the residuals{seed}, which stopped "
+            f"{arguments['n_resamples']:,} permutations of the {moved}{seed}, which stopped "
             f"early once {ENOUGH} of them had exceeded the observed statistic."
         )
     elif "n_resamples" in arguments:
-        yield f"The p-value is from {arguments['n_resamples']:,} permutations of residuals{seed}."
+        yield f"The p-value is from {arguments['n_resamples']:,} permutations of {moved}{seed}."
     elif isinstance(result, Result | Scan | Drivers):
         yield (
             "P-values are from the published limit distribution."

@@ -12,7 +12,7 @@ import xarray as xr
 
 from hdcov_dask.catalogue import HYPOTHESES
 from hdcov_dask.display import Facts, Shown, View, cell
-from hdcov_dask.errors import DataError
+from hdcov_dask.errors import DataError, shorten
 from hdcov_dask.result import drawing, plots, wording
 from hdcov_dask.result.samples import SampleMap
 
@@ -72,10 +72,17 @@ class Outcome(Shown):
         """
         if self.sample_map is None:
             raise DataError(
-                "This result has no picture of the samples. Only homogeneity, proportionality and "
-                "constancy give one, from a Gram matrix that they have just computed."
+                "This result has no picture of the samples. Only homogeneity, proportionality, "
+                "correlation and constancy give one, from inner products they have just computed."
             )
         return self.sample_map.plot(by, self.details["outlier"].values.tolist(), ax)
+
+    @property
+    def claim(self) -> str:
+        """What a rejection shows."""
+        record, donors = HYPOTHESES[self.hypothesis], self.arguments.get("within")
+        claim = (record.methods[self.method].claim or record.claim).format_map(self.arguments)
+        return claim + f" (as measured within each {shorten(donors)})" * bool(donors)
 
     def conclusion(self, level: float | None = None) -> str:
         """What was found, in a plain sentence; by default, at the 5% level."""

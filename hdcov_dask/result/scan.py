@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdcov_dask.catalogue import HYPOTHESES
 from hdcov_dask.display import Facts, Table, View
 from hdcov_dask.errors import count
 from hdcov_dask.result.drawing import (
@@ -58,8 +57,7 @@ class Scan(Outcome):
 
     def conclusion(self, level: float | None = None) -> str:
         level = self.arguments["alpha"] if level is None else level
-        qvalues, record = self.details["qvalue"].values, HYPOTHESES[self.hypothesis]
-        claim = record.methods[self.method].claim or record.claim
+        qvalues, claim = self.details["qvalue"].values, self.claim
         found, tested = int(np.sum(qvalues <= level)), int(np.isfinite(qvalues).sum())
         at = f"At a false discovery rate of {100 * level:.3g}%"
         if found:

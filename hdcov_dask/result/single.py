@@ -54,9 +54,7 @@ class Result(Outcome):
 
     def conclusion(self, level: float | None = None) -> str:
         level = self.arguments.get("alpha", wording.LEVEL) if level is None else level
-        record = HYPOTHESES[self.hypothesis]
-        claim = (record.methods[self.method].claim or record.claim).format_map(self.arguments)
-        return wording.conclusion(claim, self.pvalue, level, self.details)
+        return wording.conclusion(self.claim, self.pvalue, level, self.details)
 
     def _numbers(self) -> Facts:
         found = {

@@ -116,10 +116,10 @@ class TooFewDigits(DataError):
 def check_separation(
     matrix: np.ndarray, groups: list[np.ndarray], remedy: str, pooled: bool = False
 ) -> None:
-    _check_digits(mean_separation(matrix, groups, pooled), remedy)
+    check_digits(mean_separation(matrix, groups, pooled), remedy)
 
 
-def _check_digits(separation: float, remedy: str) -> None:
+def check_digits(separation: float, remedy: str) -> None:
     if separation > _REFUSE:
         raise TooFewDigits(
             "Some samples have no variance among them, or lie over 100,000 standard deviations "
@@ -163,7 +163,7 @@ def gram_rounds(
         return adjustment.magnification(matrix, basis)
 
     def given(gram: Gram, swept: Swept) -> Any:
-        _check_digits(separation(gram.matrix), "Pass the data to the test, not their Gram.")
+        check_digits(separation(gram.matrix), "Pass the data to the test, not their Gram.")
         return finish(gram, 1.0, swept)
 
     def about_fit(reader: Reader, budget: int) -> Sweep:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
@@ -19,9 +21,12 @@ _MOST_SAMPLES = 3000
 
 
 def undeclared_design(
-    found: Gram, design: Design, takes_design: bool, mean: np.ndarray | None = None
+    found: Gram, design: Design, options: Collection[str], mean: np.ndarray | None = None
 ) -> dict[str, str]:
-    """Notes by their cause. ``mean`` holds further columns of the model, such as a trend."""
+    """Notes by their cause, for a test that has these ``options``.
+
+    ``mean`` holds further columns of the model, such as a trend.
+    """
     n, rows = len(found.matrix), slice(_MOST_SAMPLES)
     model = np.column_stack([design.mean_model(n), *([] if mean is None else [mean])])
     subjects = next((t.values for t in design.terms if t.role == "subjects"), np.arange(n))
@@ -39,23 +44,39 @@ def undeclared_design(
     batches = [name for name in signs.alike if name not in repeats]
 
     def remedy(declare: str, otherwise: str) -> str:
-        return declare if takes_design else f"This test takes no design: {otherwise}"
+        return declare if "covariates" in options else f"This test takes no design: {otherwise}"
+
+    def or_donors(name: str) -> str:
+        sizes = np.bincount(columns[name] + 1)[1:] if columns[name].dtype.kind != "f" else [0]
+        fitting = len(sizes) >= 8 and np.mean(sizes) >= 8 and not design.term("within")
+        return (
+            f" If the levels of {shorten(name)} are donors with many cells each, name it in "
+            "within= (--within)."
+        ) * bool(fitting and "within" in options)
 
     notes, one_each = {}, "keep one sample of each subject."
     if batches:
         notes["unadjusted column"] = (
-            f"The mean moves with {listing(batches, 5)} (z = {signs.alike[batches[0]]:,.0f}), "
-            "which can pass for covariance. "
-        ) + remedy(
-            "Name such a column in covariates= (--covariates), or in strata= (--strata) "
-            "if it may change the covariance too.",
-            "run it within one level (--where).",
+            (
+                f"The mean moves with {listing(batches, 5)} (z = {signs.alike[batches[0]]:,.0f}), "
+                "which can pass for covariance. "
+            )
+            + remedy(
+                "Name such a column in covariates= (--covariates), or in strata= (--strata) "
+                "if it may change the covariance too.",
+                "run it within one level (--where).",
+            )
+            + or_donors(batches[0])
         )
     if repeats:
         notes["repeated samples"] = (
-            f"Samples with the same {shorten(repeats[0])} are far more alike than the rest "
-            f"(z = {signs.alike[repeats[0]]:,.0f}), but were taken as independent. "
-        ) + remedy("Name that column in subjects= (--subjects).", one_each)
+            (
+                f"Samples with the same {shorten(repeats[0])} are far more alike than the rest "
+                f"(z = {signs.alike[repeats[0]]:,.0f}), but were taken as independent. "
+            )
+            + remedy("Name that column in subjects= (--subjects).", one_each)
+            + or_donors(repeats[0])
+        )
     elif signs.related:
         first, second = (shorten(found.samples.index[at]) for at in signs.related[0])
         more = f", as are {count(len(signs.related) - 1, 'other pair')}" * (len(signs.related) > 1)

@@ -16,7 +16,17 @@ from distributed import Client, as_completed
 from hdcov_dask.engine.cluster import connect
 from hdcov_dask.storage.location import Location
 
-from . import designs, false_alarms, formulas, papers, real_data, repeated_looks, scans, tables
+from . import (
+    buckets,
+    designs,
+    false_alarms,
+    formulas,
+    papers,
+    real_data,
+    repeated_looks,
+    scans,
+    tables,
+)
 from .cells import Cell, replicate
 
 BATCH = 50
@@ -68,6 +78,8 @@ def main() -> None:
         print(tables.render(cells, records))
         if given.only in "scans":
             print(scans.render(runs, data, folder, client))
+        if given.only in "buckets":
+            print(buckets.render(runs, data, folder, client))
         if not given.only:
             print(repeated_looks.render(runs, folder, client))
             print(real_data.render(data, folder, client) if data else "")

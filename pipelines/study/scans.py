@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import json
-import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from distributed import as_completed
 from scipy import linalg
 
 import hdcov_dask as hd
-from hdcov_dask.storage.location import Location
 
+from .cases import Case, means_of
 from .tables import markdown
 
-N, P, BATCH = 60, 1500, 25
+N, P = 60, 1500
 # A planted set has a module of 20 among its 50 features. That for the drivers stands among all.
 SETS, PLANTED, MODULE, DRIVING = 40, 4, 20, 75
 GROUP = np.arange(N) >= 25
@@ -27,7 +23,7 @@ GROUP = np.arange(N) >= 25
 Values = Callable[[np.random.Generator], np.ndarray]
 
 
-def _innovations(kind: str, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+def innovations(kind: str, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
     z = rng.standard_normal(shape)
     if kind == "log-normal":
         return (np.exp(z) - np.exp(0.5)) / np.sqrt(np.e * (np.e - 1))
@@ -38,19 +34,19 @@ def _innovations(kind: str, rng: np.random.Generator, shape: tuple[int, int]) ->
 def _simulated(kind: str, rng: np.random.Generator) -> np.ndarray:
     if kind == "rare genotypes":
         return rng.binomial(2, 0.01, (N, P)).astype(float)
-    z = _innovations(kind, rng, (N, P + 1))
+    z = innovations(kind, rng, (N, P + 1))
     return 0.9 * z[:, 1:] + 0.44 * z[:, :-1] + (kind == "spiked") * rng.standard_normal((N, 1))
 
 
 @cache
-def _table(folder: Path, name: str, **where: str) -> np.ndarray:
+def real_table(folder: Path, name: str, **where: str) -> np.ndarray:
     data = hd.open_data(folder / f"{name}.csv.gz", labels=["age"] * (name == "all_leukaemia"))
     return data.where(where).to_numpy()
 
 
 def _real(folder: Path, name: str, where: dict[str, str], rng: np.random.Generator) -> np.ndarray:
     """Samples in random order, so that made-up groups do not differ."""
-    values = _table(folder, name, **where)
+    values = real_table(folder, name, **where)
     return values[np.ix_(rng.permutation(len(values))[:N], rng.permutation(values.shape[1])[:P])]
 
 
@@ -131,14 +127,14 @@ def covered(kind: str, p: int, test: str, method: str, design: str, rng: Any) ->
     """Whether the interval holds the true effect, if that is 0 and if not; and its width."""
     found = []
     for rho in (0.3, 0.8):
-        factors, z = (_factor(p, 0.3), _factor(p, rho)), _innovations(kind, rng, (N, p))
+        factors, z = (_factor(p, 0.3), _factor(p, rho)), innovations(kind, rng, (N, p))
         matrices, second, weights = [f.T @ f for f in factors], GROUP, np.ones(2)
         x, options = z @ factors[0], {}
         if method == "linear":
             share = np.linspace(0, 1, N)[:, None]
             x = (
                 np.sqrt(1 - share) * x
-                + np.sqrt(share) * _innovations(kind, rng, (N, p)) @ factors[1]
+                + np.sqrt(share) * innovations(kind, rng, (N, p)) @ factors[1]
             )
             matrices = [(1 - one) * matrices[0] + one * matrices[1] for one in share.ravel()]
             weights = np.ones(N)
@@ -161,7 +157,7 @@ def covered(kind: str, p: int, test: str, method: str, design: str, rng: Any) ->
 def covered_in_tissues(folder: Path, rng: Any) -> list[float]:
     """The table is the population, from which samples are drawn with replacement."""
     tumour, normal = (
-        _table(folder, "tcga_brca_paired", tissue=one) for one in ("tumour", "normal")
+        real_table(folder, "tcga_brca_paired", tissue=one) for one in ("tumour", "normal")
     )
     features, found = rng.permutation(tumour.shape[1])[:100], []
     for tables in ((tumour, tumour), (tumour, normal)):
@@ -170,18 +166,6 @@ def covered_in_tissues(folder: Path, rng: Any) -> list[float]:
         low, high = hd.homogeneity_test(x, GROUP, n_resamples=1).effect_interval
         found.append(low <= _true_effect([np.cov(t.T, bias=True) for t in own], np.ones(2)) <= high)
     return [*found, high - low]
-
-
-@dataclass(frozen=True)
-class Case:
-    table: str
-    name: str
-    run: Callable[[np.random.Generator], list[float]]
-    runs: int
-
-    @property
-    def key(self) -> int:
-        return zlib.crc32(f"{self.table}/{self.name}".encode())
 
 
 def cases(runs: int, folder: Path | None) -> list[Case]:
@@ -233,11 +217,6 @@ def cases(runs: int, folder: Path | None) -> list[Case]:
     return found
 
 
-def replicate(case: Case, start: int) -> list[list[float]]:
-    seeds = range(start, min(start + BATCH, case.runs))
-    return [list(map(float, case.run(np.random.default_rng([case.key, seed])))) for seed in seeds]
-
-
 def tabulate(means: dict[tuple[str, str], np.ndarray]) -> str:
     def rows(table: str, cells: Callable[[str, np.ndarray], list[str]]) -> list[list[str]]:
         return [
@@ -272,23 +251,5 @@ def tabulate(means: dict[tuple[str, str], np.ndarray]) -> str:
 
 
 def render(runs: int, folder: Path | None, results: Path, client: Any) -> str:
-    def file(case: Case, start: int) -> Location:
-        return Location.of(results / f"scans-{case.key:08x}-{start}-{case.runs}.json")
-
-    every = cases(runs, folder)
-    # Breadth first, so that an interrupted study has seen every case.
-    jobs = [(case, start) for start in range(0, runs, BATCH) for case in every if start < case.runs]
-    missing = {
-        client.submit(replicate, *job, pure=False, priority=-rank): file(*job)
-        for rank, job in enumerate(jobs)
-        if not file(*job).exists()
-    }
-    for future in as_completed(list(missing)):
-        missing.pop(future).write(json.dumps(future.result()).encode())
-    means = {
-        (case.table, case.name): np.vstack(
-            [json.loads(file(case, at).read()) for at in range(0, case.runs, BATCH)]
-        ).mean(axis=0)
-        for case in every
-    }
+    means = means_of(cases(runs, folder), "scans", results, client)
     return f"## Where, and how much\n\n{tabulate(means)}"

@@ -32,6 +32,26 @@ CALLS = {
         n_resamples=99,
         **o,
     ),
+    "buckets": lambda x, **o: hd.proportionality_test(
+        x, np.arange(150) % 2, within=np.arange(150) % 10, n_resamples=1, **o
+    ),
+    "tall buckets": lambda x, **o: hd.correlation_test(
+        x.select(features=slice(40)),
+        np.arange(150) % 2,
+        method="spearman",
+        covariates=np.arange(150),
+        n_resamples=1,
+        **o,
+    ),
+    "bucket scan": lambda x, **o: hd.scan(
+        "correlation",
+        x,
+        np.arange(150) % 2,
+        within=np.arange(150) % 10,
+        windows=(900, 500),
+        n_resamples=99,
+        **o,
+    ),
     "drivers": lambda x, **o: hd.drivers(x, np.arange(150) % 2, top=None, n_resamples=1, **o),
     "linear": lambda x, **o: hd.bandedness_test(x, 0, orders=(1, 2), **o),
     "maximum": lambda x, **o: hd.bandedness_test(
@@ -58,7 +78,8 @@ def test_no_task_exceeds_the_budget(stored, monkeypatch, call, budget):
     peaks, compute = [], running._compute
 
     def traced(sweep, tile, part, witness):
-        if tile > 2 or part > 2:
+        # Permutations read nothing, and are not tiled to the budget.
+        if tile > 2 or part > 2 or (not sweep.reader.shape[1]):
             return compute(sweep, tile, part, witness)
         compute(sweep, tile, part, witness)  # compiles the kernels
         tracemalloc.start()

@@ -95,7 +95,8 @@ def test_float32_sums_are_flushed_before_they_round(rng):
 def test_homogeneity_without_the_matrix(rng, shape, title, memory):
     x, groups = rng.lognormal(size=shape) + 1e6, rng.permutation(shape[0]) % 3
     expected = hd.homogeneity_test(x, groups, method=["ahmad", "schott"], calibration="published")
-    with dask.config.set({"hdcov.client-memory": "10kB"}):
+    # Too little even for the matrix between buckets.
+    with dask.config.set({"hdcov.client-memory": "1kB"}):
         found = hd.homogeneity_test(x, groups, method=["ahmad", "schott"], memory=memory)
         assert title in [step.title for step in hd.plan(hd.homogeneity_test, x, groups).steps]
         for needs_matrix in (hd.proportionality_test, hd.constancy_test):

@@ -133,6 +133,8 @@ def _column(node: Any, vectors: Vectors) -> Any:
 class Compressed(Source):
     """A CSR or CSC matrix. Reading any part of a row (or column) costs all of it."""
 
+    sparse = True
+
     def __init__(
         self, data: Source, indices: Source, starts: np.ndarray, shape: tuple[int, ...], csr: bool
     ) -> None:

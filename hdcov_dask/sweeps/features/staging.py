@@ -26,6 +26,8 @@ _WORTHWHILE_BYTES = 2**25
 def would_help(reader: Reader, sweeps: list[Sweep]) -> bool:
     """Whether the chunks make these sweeps decode too much, or leave too few tasks."""
     (n, p), source = reader.shape, reader.source
+    if source.sparse and any(sweep.keeps_sparse for sweep in sweeps):
+        return False
     size = n * p * source.dtype.itemsize
     costs = [sweep.cost() for sweep in sweeps]
     wasted = sum(cost.read - cost.needed for cost in costs)
@@ -59,7 +61,7 @@ class StagingSweep(Sweep):
     width: int
     folder: Path = field(compare=False)
     title: ClassVar[str] = "Staging the data"
-    writes: ClassVar[bool] = True
+    rehearsed: ClassVar[bool] = False
 
     @classmethod
     def plan(cls, reader: Reader, budget: int) -> Self:

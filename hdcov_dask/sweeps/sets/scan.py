@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -26,13 +26,13 @@ _LEAST_CHUNK = 64
 
 @dataclass(frozen=True)
 class Scoring:
-    """``start()`` gives a task its function from a Gram matrix and a set's size to ``n_values``.
+    """``start()`` gives a task its function from one of the sweep's ``inputs`` to ``n_values``.
 
     One set costs ``work`` operations and ``memory`` bytes. ``token`` stands for all that it does.
     """
 
     token: str
-    start: Callable[[], Callable[[np.ndarray, int], np.ndarray]] = field(repr=False)
+    start: Callable[[], Callable[..., np.ndarray]] = field(repr=False)
     means: Means = field(repr=False)
     n_values: int = field(repr=False)
     work: float = field(repr=False)
@@ -82,17 +82,19 @@ class SetSweep(Sweep):
         return 1
 
     def compute(self, tile: int, part: int) -> Partial:
-        n, score, cause = self.reader.shape[0], self.scoring.start(), ""
-        run, whole = slice(*self.edges[tile : tile + 2]), np.zeros((n, n))
+        score, cause = self.scoring.start(), ""
+        run, found = slice(*self.edges[tile : tile + 2]), Partial()
         rows = np.full((run.stop - run.start, self.scoring.n_values), np.nan)
-        for at, (gram, size) in enumerate(self._grams(run, whole)):
+        for at, given in enumerate(self.inputs(run, found)):
             try:
-                rows[at] = score(gram, size)
+                rows[at] = score(*given)
             except DataError as error:
                 cause = cause or str(error)
-        return {"rows": rows, "gram": whole, "cause": np.frombuffer(cause.encode(), np.uint8)}
+        return found | {"rows": rows, "cause": np.frombuffer(cause.encode(), np.uint8)}
 
-    def _grams(self, run: slice, whole: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    def inputs(self, run: slice, found: Partial) -> Iterator[tuple[Any, ...]]:
+        """What each set is scored from. The tile's other sums go into ``found``."""
+        whole = found["gram"] = np.zeros((self.reader.shape[0],) * 2)
         union = self.sets.union(run)
         is_new = self.sets.is_new(run, union)
         pieces = (self._load(union[at], is_new[at], whole) for at in spans(len(union), self.width))
@@ -124,7 +126,7 @@ class SetSweep(Sweep):
     def absorb(self, total: Partial, tile: int, closed: Partial) -> None:
         if tile == 0:
             total.update(closed, rows=np.empty((len(self.sets), self.scoring.n_values)))
-        else:
+        elif "gram" in closed:
             total["gram"] = total["gram"] + closed["gram"]
         total["cause"] = total["cause"] if total["cause"].size else closed["cause"]
         total["rows"][slice(*self.edges[tile : tile + 2])] = closed["rows"]

@@ -1,0 +1,164 @@
+"""The rounds of a test that permutes buckets, and its results."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from hdcov_dask.catalogue import Hypothesis
+from hdcov_dask.data.design import Design
+from hdcov_dask.data.matrix import Data
+from hdcov_dask.data.terms import dummies
+from hdcov_dask.errors import DataError
+from hdcov_dask.hypotheses import designs, results
+from hdcov_dask.hypotheses.routing import Dealt, check_arrangement
+from hdcov_dask.inference import advice, between
+from hdcov_dask.inference.adjustment import basis_of
+from hdcov_dask.inference.between import CORRELATIONS, Between
+from hdcov_dask.inference.diagnostics import Diagnostics, duplicates
+from hdcov_dask.inference.finding import Finding
+from hdcov_dask.inference.permutation import Resampling
+from hdcov_dask.inference.traces import Traces
+from hdcov_dask.jobs.job import Job, Needs
+from hdcov_dask.result import Result
+from hdcov_dask.result.samples import SampleMap
+from hdcov_dask.summaries.adjusted import layout_of, of_design
+from hdcov_dask.summaries.buckets import BucketSums, buckets_job
+from hdcov_dask.summaries.gram import Gram
+from hdcov_dask.summaries.permutations import permuting
+from hdcov_dask.summaries.samples import map_of
+from hdcov_dask.summaries.sums import Sums
+
+
+@dataclass(frozen=True, eq=False)
+class Bucketed:
+    """A test whose arguments have been checked. ``used`` holds those to record."""
+
+    hypothesis: Hypothesis
+    methods: Sequence[str]
+    design: Design
+    dealt: Dealt
+    resampling: Resampling
+    used: dict[str, Any]
+
+    def job(self, data: Data | Gram, needs: Needs, finish: Callable[[list[Result]], Any]) -> Job:
+        """``finish`` gets a result for each method."""
+        deal, kinds = self.dealt.deal, between.kinds_for(self.methods)
+
+        def permute(sums: BucketSums) -> Job:
+            rounds = self._of_groups if self.design.groups else self._of_response
+            return rounds(sums, lambda found: finish(self._results(sums, found)))
+
+        job = buckets_job(data, self.design, needs, deal, kinds, self.dealt.glance()[0], permute)
+        tests = 1 + 2 * (len(self.design.names) > 2)
+        work = tests * between.work(deal.n_buckets, len(kinds)) * self.resampling.count
+        return replace(job, shared_work=work)
+
+    def _of_response(self, sums: BucketSums, finish: Callable[[dict[str, Finding]], Any]) -> Job:
+        each = {
+            name: Between(sums.measures, self.dealt.arrangements[name], [name])
+            for name in self.methods
+        }
+
+        def conclude(nulls: list[np.ndarray]) -> Any:
+            given = zip(each.items(), nulls, strict=True)
+            return finish({name: one.finding(name, null) for (name, one), null in given})
+
+        return permuting(
+            sums.glance, [one.trial for one in each.values()], self.resampling, conclude
+        )
+
+    def _of_groups(self, sums: BucketSums, finish: Callable[[dict[str, Finding]], Any]) -> Job:
+        """The test of all groups, and of each pair on its own buckets."""
+        arrangement, labels = self.dealt.arrangements[self.methods[0]], self.dealt.deal.labels
+        whole, names = Between(sums.measures, arrangement, self.methods), self.design.names
+        pairs, refusals = dict[tuple[int, int], Any](), list[str]()
+        for pair in combinations(range(len(names)), 2) if len(names) > 2 else ():
+            own, pairs[pair] = np.flatnonzero(np.isin(labels, pair)), None
+            try:
+                check_arrangement(
+                    theirs := arrangement.take(own), self.design, [names[at] for at in pair]
+                )
+                pairs[pair] = Between(sums.measures.take(own), theirs, self.methods)
+            except DataError as error:
+                refusals.append(designs.untested_pair(names, pair, error))
+        trials = [one.trial for one in (whole, *filter(None, pairs.values()))]
+
+        def conclude(nulls: list[np.ndarray]) -> Any:
+            return finish(designs.with_pairs(whole, pairs, nulls, self.methods, names, refusals))
+
+        return permuting(sums.glance, trials, self.resampling, conclude)
+
+    def _results(self, sums: BucketSums, findings: dict[str, Finding]) -> list[Result]:
+        checked, warnings, picture = glanced(self.hypothesis, self.design, self.dealt, sums.glance)
+        checked, details, found = replace(checked, data=sums.data), self._details(sums), []
+        if self.methods[0] in CORRELATIONS:
+            constant = 1 - self._by_label(sums.traces) / sums.data.shape[1]
+            warnings |= advice.constant_in_buckets(constant)
+        for name in self.methods:
+            finding = replace(findings[name])
+            finding.details = finding.details | details
+            finding.notes = [*self.dealt.notes, *finding.notes]
+            if self.design.groups is None and name != "linear":
+                finding.estimate = None
+            own = self.used | results.permutations_used(finding, self.resampling)
+            found.append(
+                results.make_result(self.hypothesis, name, finding, checked, own, warnings, picture)
+            )
+        return found
+
+    def _by_label(self, values: np.ndarray) -> np.ndarray:
+        labels = self.dealt.deal.labels
+        return np.bincount(labels, values.mean(axis=0)) / np.bincount(labels)
+
+    def _details(self, sums: BucketSums) -> dict[str, Any]:
+        deal, response = self.dealt.deal, self.design.response
+        details = sizes_of(self.design, self.dealt) | results.design_details(self.design)
+        if self.methods[0] not in CORRELATIONS:
+            traces = self._by_label(sums.traces) * sums.measures.unit
+            details["trace"] = ("slice" if response else "group", traces)
+        if response and response.levels:
+            details["level"] = ("slice", np.array(response.levels))
+        elif response:
+            means = [self._by_label(one[None]) for one in deal.means(response.values).T]
+            details["column"] = ("column", response.names)
+            details["response"] = (("slice", "column"), np.column_stack(means))
+        return details
+
+
+def sizes_of(design: Design, dealt: Dealt) -> dict[str, Any]:
+    deal = dealt.deal
+    details: dict[str, Any] = {
+        "n_buckets": deal.n_buckets,
+        "bucket_size": float(np.median(deal.sizes)),
+        "n_deals": deal.n_deals,
+    }
+    if design.groups is not None:
+        details["group"] = ("group", design.names)
+        details["size"] = ("group", np.bincount(design.groups.codes[dealt.entered]))
+        details["buckets"] = ("group", np.bincount(deal.labels))
+    return details
+
+
+def glanced(
+    hypothesis: Hypothesis, design: Design, dealt: Dealt, gram: Gram
+) -> tuple[Sums, dict[str, str], SampleMap | None]:
+    """The diagnostics, the warnings and the picture, from the few samples in ``gram``."""
+    samples, buckets = dealt.glance()
+    own, n = design.take(samples), int(dealt.entered.sum())
+    # Along a response, each run has a mean of its own.
+    runs = dummies(buckets) if design.codes is None else None
+    checks, warnings = Diagnostics(n, gram.n_features, n), dict[str, str]()
+    with suppress(DataError):
+        apart = replace(own, terms=tuple(term for term in own.terms if term.role != "subjects"))
+        basis = basis_of(own.mean_model(len(samples)), *([] if runs is None else [runs]))
+        checks = of_design(gram, 1.0, apart, basis)[0].diagnostics
+        checks.duplicates = duplicates(gram.matrix, gram.samples.index, layout_of(own).subjects)
+        warnings = results.design_warnings(hypothesis, gram, own, runs)
+    sums = Sums(gram, Traces(*[np.empty(0)] * 4), replace(checks, n=n), 1.0)
+    return sums, warnings, map_of(gram, own)
