@@ -7,6 +7,7 @@ nav:
   - index.md
   - choosing.md
   - designs.md
+  - buckets.md
   - scans.md
   - inputs.md
   - results.md

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import tracemalloc
 from collections.abc import Iterator
 from functools import partial
@@ -63,12 +64,14 @@ def client_memory(folder: Path) -> Iterator[Row]:
     with connect(workers=2, worker_memory="1GB") as client:
         for name, (test, by) in TESTS.items():
             peaks = []
-            for data in (sets[0], *sets):
+            # The first two runs warm up whatever is loaded once.
+            for data in sets * 2:
+                gc.collect()
                 tracemalloc.start()
                 test(data, by, covariates="age", client=client)
                 peaks.append(tracemalloc.get_traced_memory()[1])
                 tracemalloc.stop()
-            growth = peaks[2] - peaks[1]
-            measured = f"{peaks[1] / 1e6:.0f} to {peaks[2] / 1e6:.0f} MB, {labels / 1e6:.0f} MB"
+            growth = peaks[3] - peaks[2]
+            measured = f"{peaks[2] / 1e6:.0f} to {peaks[3] / 1e6:.0f} MB, {labels / 1e6:.0f} MB"
             work = f"{name}, 20,000 to 200,000 × 100: growth of the client's peak"
             yield Row(work, "that of the ids and three labels", growth / labels, 1, measured)

@@ -203,7 +203,7 @@ class _Stock:
         patterns = self.slot_pattern[slots]
         blocks = patterns * len(slots) + _places_within(slots, np.arange(len(slots)))
         return Deal(
-            np.array(members),
+            np.array(members, np.int32),
             per_block[patterns] * self.slot_count[slots],
             self.slot_code[slots],
             _as_met(self.slot_class[slots]),
