@@ -5,11 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import hdcov_dask as hd
-from pipelines.study import cells, designs, false_alarms, formulas, papers, tables
+from pipelines.study import buckets, cells, designs, false_alarms, formulas, papers, scans, tables
 from tests.servers import GUARD
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
@@ -60,3 +61,11 @@ def test_each_kind_of_cell_in_the_study_runs_and_is_tabulated():
     ]
     text = tables.render(chosen, [cells.replicate(cell, range(2)) for cell in chosen])
     assert all(cell.name in text for cell in chosen)
+
+
+@pytest.mark.parametrize("part", [buckets, scans])
+def test_each_kind_of_case_in_the_study_gives_shares(part):
+    every = part.cases(8, None)
+    assert len({case.key for case in every}) == len(every)
+    for case in {case.table.removesuffix(" power"): case for case in reversed(every)}.values():
+        assert all(0 <= share <= 1 for share in case.run(np.random.default_rng(0))[:2])

@@ -160,5 +160,10 @@ def glanced(
         checks = of_design(gram, 1.0, apart, basis)[0].diagnostics
         checks.duplicates = duplicates(gram.matrix, gram.samples.index, layout_of(own).subjects)
         warnings = results.design_warnings(hypothesis, gram, own, runs)
+    if gram.imputed and runs is not None:
+        warnings["filled means"] = (
+            "The mean that was filled in ignores the response. If the true mean moves with it, "
+            "that passes for a change in covariance. Use missing='drop-features'."
+        )
     sums = Sums(gram, Traces(*[np.empty(0)] * 4), replace(checks, n=n), 1.0)
     return sums, warnings, map_of(gram, own)

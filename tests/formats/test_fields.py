@@ -143,6 +143,7 @@ def test_a_vcf_that_is_cut_short_is_refused(tmp_path, name):
         lambda text: text.replace("\n1\t", "\n  \n1\t"),
         lambda text: text.replace("\n", "  \r\n"),
         lambda text: text.rstrip(),
+        lambda text: text.replace("\n", "\r"),
     ],
 )
 def test_a_vcf_that_was_edited_by_hand(tmp_path, change):
@@ -157,6 +158,16 @@ def test_a_vcf_whose_last_line_has_too_little_or_too_much(tmp_path, change):
     file.write_text(change(file.read_text()))
     with pytest.raises(hd.DataError, match="cut short"):
         hd.open_data(file)
+
+
+@pytest.mark.parametrize("line", ['"E{0}","{0}","{1}"', "{1}\tE{0}\t{0}", "E{0} \t {0} \t {1}"])
+def test_a_list_of_features_that_was_saved_again(tmp_path, line):
+    write_market(tmp_path)
+    types = [TYPES[0].upper(), *TYPES[1:]]
+    write(
+        tmp_path / "features.tsv", ([line.format(*row)] for row in zip(GENES, types, strict=True))
+    )
+    assert read(tmp_path, COUNTS[:, :-3] % 7).feature_names() == GENES[:-3]
 
 
 def test_a_third_column_of_features_need_not_be_a_type(tmp_path):

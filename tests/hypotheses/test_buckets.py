@@ -423,6 +423,9 @@ def test_notes_and_errors_point_the_way(rng):
     assert not hd.homogeneity_test(data, "arm", within="donor", **FEW).details["warning"].size
     standardised = hd.homogeneity_test(data.standardize(), "arm", within="donor", **FEW)
     assert "correlation_test" in " ".join(standardised.notes)
+    x[0, 0] = np.nan
+    filled = hd.constancy_test(x, rng.random(600), missing="mean", **BUCKETS)
+    assert "filled means" in filled.details["warning"]
     rare = rng.poisson(np.where(donor % 2, 0.02, 0.5)[:, None], (600, 30))
     assert "constant features" in hd.correlation_test(rare, donor % 2, **FEW).details["warning"]
 

@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from hdcov_dask.data.arrays import InMemory
-from hdcov_dask.data.labels import check_unique, sample_table
+from hdcov_dask.data.labels import check_unique, fold, sample_table
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.names import Axis, FeatureNames, names_features, names_ids
 from hdcov_dask.data.source import Source, Survey, spans
@@ -40,7 +40,9 @@ def open_market(file: Location, reading: Reading) -> Data:
     own = cells.name.rpartition("barcodes")[0]
     genes = require_beside(file, [f"{own}features.tsv", f"{own}genes.tsv"], "features")
     listed, notes = survey_of(file, cells, genes), list[str]()
-    barcodes, features = (list(rows_of(one, "\t", range(1, 99), notes)) for one in (cells, genes))
+    barcodes, features = (
+        _tidied(rows_of(one, "\t", range(1, 99), notes)) for one in (cells, genes)
+    )
     with seekable(file) as opened:
         lines = read_lines(opened, file, notes)
         p, n, entries = _sizes(lines, file)
@@ -48,15 +50,38 @@ def open_market(file: Location, reading: Reading) -> Data:
         source = _by_cell(_entries(lines, (p, n), entries, file), (n, p), listed, file)
     samples = sample_table([row[0] for row in barcodes], {})
     check_unique(samples.index, str(cells))
+    types = _take_types(features, reading.variable is not None)
     names = np.array(list(map(_name, features)), object)
     data = Data.over(
         source, samples, FeatureNames((Axis("feature", p, InMemory(names)),)), file, notes
     )
-    types = [row[2] for row in features if len(row) > 2]
-    # Other programs put a position or a biotype there.
-    if reading.variable is None and not any(map(_TYPE.search, set(types))):
-        types = []
     return of_one_type(replace(data, files=(cells, genes)), types, reading.variable)
+
+
+def _tidied(lines: Iterator[list[str]]) -> list[list[str]]:
+    """As they were before a spreadsheet saved them: with tabs, and without quotes or padding."""
+    rows = list(lines)
+    for mark in ",;":
+        if (
+            all(len(row) == 1 and mark in row[0] for row in rows)
+            and len({row[0].count(mark) for row in rows}) == 1
+        ):
+            rows = [row[0].split(mark) for row in rows]
+    return [[" ".join(cell.split()).strip('"') for cell in row] for row in rows]
+
+
+def _take_types(rows: list[list[str]], is_asked: bool) -> list[str]:
+    """Cell Ranger has them third. Other programs put a position or a biotype there, or nothing."""
+    width = len(rows[0])
+    typed = (
+        at
+        for at in range(width)
+        if 2 * sum(bool(_TYPE.search(row[at])) for row in rows) > len(rows)
+    )
+    if width < 2 or (at := next(typed, 2 if is_asked and width > 2 else None)) is None:
+        return []
+    spellings: dict[str, str] = {}
+    return [spellings.setdefault(fold(cell := row.pop(at)), cell) for row in rows]
 
 
 def _name(row: list[str]) -> str:

@@ -85,7 +85,7 @@ def _vetted(
     with seekable(Location(path)) as opened:
         is_open_ended = start == TEXT[:14] and not end.endswith((b"\n", b"\r"))
         count, is_tidy = _survey(read_lines(opened, file, notes), is_open_ended, file)
-    if is_tidy and start.startswith((TEXT[:14], b"\x1f\x8b")):
+    if is_tidy and not end.endswith(b"\r") and start.startswith((TEXT[:14], b"\x1f\x8b")):
         return path, count
     with seekable(Location(path)) as opened, (scratch.path / "plain").open("wb") as plain:
         lines = (line.strip() for _, line in read_lines(opened, file, notes))
