@@ -98,7 +98,7 @@ class Bucketed:
         checked, warnings, picture = glanced(self.hypothesis, self.design, self.dealt, sums.glance)
         checked, details, found = replace(checked, data=sums.data), self._details(sums), []
         if self.methods[0] in CORRELATIONS:
-            constant = 1 - self._by_label(sums.traces) / sums.data.shape[1]
+            constant = 1 - self.dealt.deal.by_label(sums.traces) / sums.data.shape[1]
             warnings |= advice.constant_in_buckets(constant)
         for name in self.methods:
             finding = replace(findings[name])
@@ -112,20 +112,16 @@ class Bucketed:
             )
         return found
 
-    def _by_label(self, values: np.ndarray) -> np.ndarray:
-        labels = self.dealt.deal.labels
-        return np.bincount(labels, values.mean(axis=0)) / np.bincount(labels)
-
     def _details(self, sums: BucketSums) -> dict[str, Any]:
         deal, response = self.dealt.deal, self.design.response
         details = sizes_of(self.design, self.dealt) | results.design_details(self.design)
         if self.methods[0] not in CORRELATIONS:
-            traces = self._by_label(sums.traces) * sums.measures.unit
+            traces = self.dealt.deal.by_label(sums.traces) * sums.measures.unit
             details["trace"] = ("slice" if response else "group", traces)
         if response and response.levels:
             details["level"] = ("slice", np.array(response.levels))
         elif response:
-            means = [self._by_label(one[None]) for one in deal.means(response.values).T]
+            means = [self.dealt.deal.by_label(one[None]) for one in deal.means(response.values).T]
             details["column"] = ("column", response.names)
             details["response"] = (("slice", "column"), np.column_stack(means))
         return details
@@ -158,7 +154,8 @@ def glanced(
         apart = replace(own, terms=tuple(term for term in own.terms if term.role != "subjects"))
         basis = basis_of(own.mean_model(len(samples)), *([] if runs is None else [runs]))
         checks = of_design(gram, 1.0, apart, basis)[0].diagnostics
-        checks.duplicates = duplicates(gram.matrix, gram.samples.index, layout_of(own).subjects)
+        whose = donors.values if (donors := own.term("within")) else layout_of(own).subjects
+        checks.duplicates = duplicates(gram.matrix, gram.samples.index, whose)
         warnings = results.design_warnings(hypothesis, gram, own, runs)
     if gram.imputed and runs is not None:
         warnings["filled means"] = (

@@ -53,8 +53,8 @@ def correlation_test(  # type: ignore[misc]
     data
         Anything that :func:`open_data` accepts, with samples in rows.
     method
-        ``"pearson"``, or ``"spearman"``, which ranks each feature within each bucket, after any
-        covariates are fitted. It suits skewed data and outliers. A list gives a table.
+        ``"pearson"``, or ``"spearman"``, which ranks each feature within each bucket, and fits
+        any covariates before and after. It suits skewed data and outliers. A list gives a table.
     rng
         Seeds the deal and the permutations.
     groups, compare, covariates, strata, subjects, within, drop_unlabelled

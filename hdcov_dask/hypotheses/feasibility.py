@@ -118,6 +118,8 @@ def check_nesting(design: Design) -> None:
                 raise DataError(
                     f"Group {shorten(name)} is confounded with {shorten(term.name)}, so no test "
                     "can tell their effects apart. Leave that out of the design."
+                    + FEW_DONORS
+                    * (len(own) >= 2 * MIN_GROUP and design.groups is not None)
                 )
 
 

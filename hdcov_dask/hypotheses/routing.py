@@ -198,6 +198,9 @@ def _too_few(design: Design, error: TooFewBuckets) -> str:
         text += f" A bucket must exceed the means fitted in it by {dealing.LEAST_FREEDOM}."
     if strata := design.term("strata"):
         text += f" A bucket counts if its level of {shorten(strata.name)} has others to compare."
+    for term in (one for one in design.terms if one.role != "subjects" and one.levels):
+        if np.median(np.bincount(term.values)) < 2 * dealing.LEAST_SUBJECTS:
+            text += f" If {shorten(term.name)} names pairs or small sets, give it as subjects=."
     if design.term("subjects"):
         text += (
             f" It holds {dealing.LEAST_SUBJECTS} or more subjects with equally many samples."
@@ -222,7 +225,7 @@ def _check_donors(design: Design, deal: Deal) -> None:
 
 
 def check_arrangement(arrangement: Arrangement, design: Design, names: list[str]) -> None:
-    limits = listing([term.name for term in design.terms if term.role != "covariates"])
+    limits = listing({term.name: 0 for term in design.terms if term.role != "covariates"})
     if names and arrangement.confounded:
         first, second = (shorten(names[at]) for at in arrangement.confounded[0])
         raise DataError(
@@ -230,12 +233,13 @@ def check_arrangement(arrangement: Arrangement, design: Design, names: list[str]
             "are alike in all but their group."
         )
     if not arrangement.c.any():
-        raise DataError(f"The response is confounded with {limits}, or the same in all buckets.")
+        cause = f", or is confounded with {limits}" * bool(limits)
+        raise DataError(f"The response differs in too few buckets{cause}.")
     if arrangement.relabellings < LEAST_RELABELLINGS:
         raise DataError(
             f"Too few permutations: {limits} allows "
             f"{count(int(arrangement.relabellings), 'distinct relabelling')} of the buckets, and "
-            f"{LEAST_RELABELLINGS} are needed."
+            f"{LEAST_RELABELLINGS} are needed: for donors who are each in both groups, six of them."
         )
 
 

@@ -13,7 +13,7 @@ from hdcov_dask.engine.base import Partial
 from hdcov_dask.errors import DataError
 from hdcov_dask.hypotheses.routing import Dealt
 from hdcov_dask.hypotheses.scan_rows import VALUES, row_of
-from hdcov_dask.inference import between, laws, stopping
+from hdcov_dask.inference import advice, between, laws, stopping
 from hdcov_dask.inference.between import Arrangement, Between
 from hdcov_dask.inference.deal import Deal
 from hdcov_dask.inference.permutation import Resampling
@@ -62,10 +62,13 @@ class _Scorer:
         if reader.shape[1] < 2 and not set(kinds) <= {"covariance", "scale"}:
             raise DataError("One feature has no shape, and no correlations.")
         measure = partial(self._measure, reader, room)
-        measures, _ = measured(measure, self.deal, kinds, unit * unit)
+        measures, traces = measured(measure, self.deal, kinds, unit * unit)
         given = self.arrangement, [self.method]
         finding = Between(measures, *given).outline(self.method)
         finding.estimate = finding.estimate if self.has_estimate else None
+        if self.method in between.CORRELATIONS:
+            constant = 1 - self.deal.by_label(traces) / reader.shape[1]
+            finding.details["doubt"] = bool(advice.constant_in_buckets(constant))
         trials = (Between(measures.of_deal(at), *given).trial for at in range(self.deal.n_deals))
         z, pvalues, counts = zip(*map(self.permutations.test, trials), strict=True)
         return row_of(finding, float(np.median(z)), laws.cauchy(pvalues), max(counts))

@@ -27,6 +27,16 @@ from hdcov_dask.summaries.gram import Gram, labelled
 from hdcov_dask.summaries.samples import map_of
 from hdcov_dask.summaries.sums import Sums, of_gram
 
+_MOVING_MEAN = (
+    "moving mean",
+    "the mean moves with the response by more than was removed, which can pass for covariance",
+)
+_CONSTANT_FEATURES = (
+    "constant features",
+    "some features are constant in a bucket more often in one group, which makes them seem less "
+    "correlated there",
+)
+
 
 def scan_of(test: Scanned, chosen: Chosen, arguments: dict[str, Any], swept: Swept) -> Scan:
     from scipy.stats import false_discovery_control
@@ -57,7 +67,7 @@ def scan_of(test: Scanned, chosen: Chosen, arguments: dict[str, Any], swept: Swe
         if groups is not None:
             finding.details |= {"group": ("group", groups.names), "size": ("group", groups.sizes)}
     warnings = results.with_hazards(warnings, test.hypothesis, test.method, calibration, sums)
-    warnings |= _moving_means(table, arguments["alpha"])
+    warnings |= _doubts(test, table, arguments["alpha"])
     fields = results.description(test.hypothesis, test.method, finding, sums, {}, warnings)
     fields |= {"arguments": plain(arguments), "n_samples": n}
     fields["n_features"] = chosen.sets.n_covered
@@ -66,7 +76,7 @@ def scan_of(test: Scanned, chosen: Chosen, arguments: dict[str, Any], swept: Swe
 
 def _columns(table: pd.DataFrame) -> dict[str, Any]:
     """Smallest p-value first. ``rank_in_data`` restores the features' order."""
-    table = table.drop(columns="moving_mean").assign(rank_in_data=np.arange(len(table)))
+    table = table.drop(columns="doubt").assign(rank_in_data=np.arange(len(table)))
     table["n_permutations"] = table["n_permutations"].fillna(0).astype(int)
     table = table.sort_values(["pvalue", "z"], ascending=[True, False], kind="stable")
     return {str(name): ("set", column.to_numpy()) for name, column in table.items()}
@@ -114,10 +124,9 @@ def _notes(test: Scanned, table: pd.DataFrame, cause: str, alpha: float) -> Iter
         )
 
 
-def _moving_means(table: pd.DataFrame, alpha: float) -> dict[str, str]:
-    doubtful = table["set"][(table["moving_mean"] > 0) & (table["qvalue"] <= alpha)].tolist()
-    note = (
-        f"In {listing(doubtful, 5)} the mean moves with the response by more than was removed, "
-        "which can pass for covariance. Test such a set alone, for advice."
-    )
-    return {"moving mean": note} if doubtful else {}
+def _doubts(test: Scanned, table: pd.DataFrame, alpha: float) -> dict[str, str]:
+    """About the discoveries that the single test would warn of."""
+    doubtful = table["set"][(table["doubt"] > 0) & (table["qvalue"] <= alpha)].tolist()
+    cause, why = _MOVING_MEAN if test.along else _CONSTANT_FEATURES
+    note = f"In {listing(doubtful, 5)} {why}. Test such a set alone, for advice."
+    return {cause: note} if doubtful else {}

@@ -227,7 +227,7 @@ class _AlongResponse:
         along = Along(Gram(gram, self.samples, size, ""), 1.0, test.design, test.along)
         finding, trial = self._linear(along) if test.method == "linear" else self._sliced(along)
         finding.calibration = test.calibration_used
-        finding.details["moving_mean"] = bool(along.moving_mean(finding))
+        finding.details["doubt"] = bool(along.moving_mean(finding))
         return finding, trial
 
     def _sliced(self, along: Along) -> tuple[Finding, Trial | None]:

@@ -62,8 +62,8 @@ class Measures:
 class Arrangement:
     """What a test needs of the buckets, whatever the data.
 
-    Buckets of ``uneven`` sizes differ in their noise. T is then divided by its own standard error,
-    or a small group of small buckets would give false alarms.
+    Buckets of ``uneven`` sizes differ in their noise. A statistic is then divided by its own
+    standard error, or a small group of small buckets would give false alarms.
     """
 
     def __init__(
@@ -131,9 +131,10 @@ class _Scale:
         given = arrangement.basis, arrangement.layout, arrangement.question
         self.each = [shape.Scale(np.exp(one), *given) for one in logs]
         self.ratios = np.exp(np.mean([one.log_ratios for one in self.each], axis=0))
+        self.uneven = arrangement.uneven
 
     def __call__(self, orders: np.ndarray) -> np.ndarray:
-        return np.column_stack([one(orders) for one in self.each])
+        return np.column_stack([(one.welch if self.uneven else one)(orders) for one in self.each])
 
 
 class Between:

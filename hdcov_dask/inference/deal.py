@@ -109,6 +109,10 @@ class Deal:
         """By bucket of the first deal, of an array with a row for each sample."""
         return np.add.reduceat(values[self.members[0]], self.starts[:-1]) / self.sizes[:, None]
 
+    def by_label(self, values: np.ndarray) -> np.ndarray:
+        """The mean in each group or slice, of values by deal and bucket."""
+        return np.bincount(self.labels, values.mean(axis=0)) / np.bincount(self.labels)
+
     def bases(self, deal: int, buckets: slice) -> tuple[np.ndarray | None, np.ndarray]:
         """For buckets of one size: their means' orthonormal bases, filled up with zeros (None for
         a constant alone), and the degrees of freedom that these leave."""

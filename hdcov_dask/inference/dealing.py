@@ -74,14 +74,23 @@ def along_response(pool: Pool, response: np.ndarray, rng: np.random.Generator) -
     n, rank = len(pool.samples), int(pool.model.ranks(pool.strata).max())
     stock = _Stock(pool, None, rank)
     wanted = max(_SHORTEST_RUN, n // _ENOUGH_BUCKETS, 5 * rank, -(-n // pool.most))
-    per_block, n_blocks = stock.best(min(wanted, n // (2 * LEAST_BUCKETS)), 0.9)
+    # A rare exposure must fill several buckets, since none is compared with itself.
+    rare = n - np.unique(response[pool.samples], axis=0, return_counts=True)[1].max()
+    if rare < LEAST_BUCKETS * (least := max(stock.least, n // pool.most)):
+        raise DataError(
+            f"Only {rare:,} samples differ from the response's commonest value, too few for "
+            f"{LEAST_BUCKETS} buckets of {least:,}. Compare them with the rest by homogeneity_test."
+        )
+    wanted = min(wanted, n // (2 * LEAST_BUCKETS), rare // LEAST_BUCKETS)
+    per_block, n_blocks = stock.best(wanted, 0.9)
     values = np.empty((len(stock.pattern), response.shape[1]))
     values[stock.subject] = response[pool.samples]
     places = np.full(len(values), len(values))
     for pattern in np.flatnonzero(n_blocks):
-        own = np.flatnonzero(stock.pattern == pattern)
-        ties = rng.permutation(len(own))
-        runs = slicing.make_slices(values[own], False, per_block[pattern], ties).ravel()
+        # Chance breaks the ties, and picks who is left over: the tails tell the most.
+        own = rng.permutation(np.flatnonzero(stock.pattern == pattern))
+        kept = np.arange(per_block[pattern] * n_blocks[pattern])
+        runs = slicing.make_slices(values[own[kept]], False, per_block[pattern], kept).ravel()
         places[own[runs]] = np.arange(len(runs))
     deal = stock.deal([places], per_block, n_blocks, rng)
     deal.labels[:] = _slices(deal.means(response))
@@ -180,7 +189,9 @@ class _Stock:
         if not used.any():
             # Fewer subjects in a bucket cannot help, so the least size tells the most.
             filled = self.buckets_by_group(self.blocks(self.least)[1])
-            code = int(filled.argmin()) if self.has_groups else None
+            samples = self.n_subjects[self.slot_pattern] * self.slot_count
+            worst = np.lexsort((np.bincount(self.slot_code, samples), filled))[0]
+            code = int(worst) if self.has_groups else None
             raise TooFewBuckets(code, int(filled.min()), self.least)
         largest = sizes[used >= share * used.max()].max()
         close = np.flatnonzero((sizes <= largest) & (sizes > 0.8 * largest))[::-1]

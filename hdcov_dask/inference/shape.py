@@ -83,6 +83,16 @@ class Scale:
         within = np.maximum(np.square(residuals).sum(axis=0) - between, 1e-20)
         return between / freedom / (within / (n - freedom - self.null.shape[1]))
 
+    def welch(self, orders: np.ndarray) -> np.ndarray:
+        """The same with each residual standing for its own variance; for two groups, Welch's t²."""
+        residuals = unexplained(self.null, self.residuals[orders].T)
+        effects, left = residuals.T @ self.tested, left_over(np.hstack([self.null, self.tested]))
+        own = np.square(residuals.T - effects @ self.tested.T) / np.maximum(left, FITTED) + 1e-20
+        variances = np.einsum("oi,ia,ib->oab", own, self.tested, self.tested)
+        return np.einsum("oa,oab,ob->o", effects, np.linalg.pinv(variances), effects) / len(
+            effects.T
+        )
+
 
 def fisher_sums(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
     """−2Σ log p of the observed row and then of each null row, each ranked among them all."""

@@ -15,21 +15,28 @@ def scaled_residuals(
     """
     # Exact for a feature that is constant, and keeps the digits of one far from 0.
     values -= values[:, :1].copy()
-    if bases is not None:
-        before = squares(values)
-        values -= bases @ (bases.mT @ values)
-        # What is left of a feature that the model fits exactly is rounding.
-        if (fitted := squares(values) <= 1e-24 * before).any():
-            values *= ~fitted[:, None]
     if kind == "spearman":
-        values = _ranks(values if bases is None else _rounded(values))
-    if kind == "spearman" or bases is None:
-        values -= values.mean(axis=1, keepdims=True)
+        # Ranks of the raw values would keep a large effect. Ranks of residuals alone keep the
+        # fit's own error, which on skewed data depends on how the covariates are spread.
+        values = _ranks(values if bases is None else _rounded(_less_means(values, bases)))
+    values = _less_means(values, bases)
     if kind in ("pearson", "spearman"):
         lengths = np.sqrt(squares(values))
         values *= np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)[:, None]
     else:
         values *= freedom[:, None, None] ** -0.5
+    return values
+
+
+def _less_means(values: np.ndarray, bases: np.ndarray | None) -> np.ndarray:
+    if bases is None:
+        values -= values.mean(axis=1, keepdims=True)
+        return values
+    before = squares(values)
+    values -= bases @ (bases.mT @ values)
+    # What is left of a feature that the model fits exactly is rounding.
+    if (fitted := squares(values) <= 1e-24 * before).any():
+        values *= ~fitted[:, None]
     return values
 
 

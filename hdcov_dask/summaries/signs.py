@@ -14,6 +14,7 @@ from hdcov_dask.data.terms import MOST_LEVELS
 from hdcov_dask.errors import count, listing, shorten
 from hdcov_dask.inference import undeclared
 from hdcov_dask.inference.adjustment import basis_of
+from hdcov_dask.summaries.adjusted import layout_of
 from hdcov_dask.summaries.gram import Gram
 
 # Beyond this many samples, only the first are examined.
@@ -29,7 +30,7 @@ def undeclared_design(
     """
     n, rows = len(found.matrix), slice(_MOST_SAMPLES)
     model = np.column_stack([design.mean_model(n), *([] if mean is None else [mean])])
-    subjects = next((t.values for t in design.terms if t.role == "subjects"), np.arange(n))
+    subjects, donors = layout_of(design).subjects, design.term("within")
     used = {labels.fold(name) for name in design.column_names}
     columns = {
         str(name): _values(column.iloc[rows])
@@ -48,13 +49,14 @@ def undeclared_design(
 
     def or_donors(name: str) -> str:
         sizes = np.bincount(columns[name] + 1)[1:] if columns[name].dtype.kind != "f" else [0]
-        fitting = len(sizes) >= 8 and np.mean(sizes) >= 8 and not design.term("within")
+        fitting = len(sizes) >= 8 and np.mean(sizes) >= 8 and not donors
         return (
             f" If the levels of {shorten(name)} are donors with many cells each, name it in "
             "within= (--within)."
         ) * bool(fitting and "within" in options)
 
     notes, one_each = {}, "keep one sample of each subject."
+    role = "within" if donors else "subjects"
     if batches:
         notes["unadjusted column"] = (
             (
@@ -74,10 +76,10 @@ def undeclared_design(
                 f"Samples with the same {shorten(repeats[0])} are far more alike than the rest "
                 f"(z = {signs.alike[repeats[0]]:,.0f}), but were taken as independent. "
             )
-            + remedy("Name that column in subjects= (--subjects).", one_each)
+            + remedy(f"Name that column in {role}= (--{role}).", one_each)
             + or_donors(repeats[0])
         )
-    elif signs.related:
+    elif signs.related and not donors:
         first, second = (shorten(found.samples.index[at]) for at in signs.related[0])
         more = f", as are {count(len(signs.related) - 1, 'other pair')}" * (len(signs.related) > 1)
         notes["related samples"] = (

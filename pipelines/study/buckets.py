@@ -96,7 +96,7 @@ def donors(kind: str, design: str, differs: bool, rng: Any) -> list[float]:
     given = x + rng.standard_normal((20, p))[bucket], group[bucket]
     options = {"within": who[bucket], **_options(rng)}
     return _rejected(
-        *hd.homogeneity_test(*given, method=["ahmad", "shape"], **options),
+        *hd.homogeneity_test(*given, method=["ahmad", "shape", "scale"], **options),
         hd.correlation_test(*given, **options),
     )
 
@@ -137,7 +137,7 @@ def correlations(values: Values, sizes: list[int], design: bool, differs: bool, 
 COLUMNS = {
     "Large n": ["published", "ahmad", "shape", "scale"],
     "Large n, along a response": ["leave-out", "linear"],
-    "Donors": ["ahmad", "shape", "pearson"],
+    "Donors": ["ahmad", "shape", "scale", "pearson"],
     "Correlations": ["homogeneity, standardised", "pearson", "spearman"],
 }
 # Shown for comparison, and not held to the level.
@@ -162,6 +162,7 @@ def cases(runs: int, folder: Path | None) -> list[Case]:
     t3 = partial(_simulated, "t3")
     sources += [("three groups; t3", t3, [20, 30, 50], False), ("t3", t3, [700, 800], False)]
     sources += [("a covariate and strata; t3", t3, [80, 120], True)]
+    sources += [("the same; log-normal", partial(_simulated, "log-normal"), [700, 800], True)]
     for name, file, where in [
         ("leukaemia", "all_leukaemia", {"lineage": "B"}),
         ("breast", "tcga_brca_paired", {"tissue": "tumour"}),

@@ -170,6 +170,13 @@ def test_a_list_of_features_that_was_saved_again(tmp_path, line):
     assert read(tmp_path, COUNTS[:, :-3] % 7).feature_names() == GENES[:-3]
 
 
+def test_a_damaged_first_call_on_an_undeclared_contig(tmp_path):
+    file = write_vcf(tmp_path / "c.vcf", CALLS)
+    file.write_text(file.read_text().replace("0/0:9", "Y/0:9", 1))
+    with pytest.raises(hd.DataError, match="damaged"):
+        hd.open_data(file)
+
+
 def test_a_third_column_of_features_need_not_be_a_type(tmp_path):
     write_market(tmp_path)
     write(tmp_path / "features.tsv", (["chr1", 10 * at, 10 * at + 5] for at in range(P)))

@@ -48,8 +48,10 @@ def literal_matrix(x, z, kind):
         units = residuals / np.linalg.norm(residuals, axis=1, keepdims=True)
         return units.T * left @ units / freedom
     live, found = np.ptp(residuals, axis=0) > 1e-9, np.eye(x.shape[1])
-    own = stats.rankdata(residuals.round(9), axis=0) if kind == "spearman" else residuals
-    found[np.ix_(live, live)] = np.corrcoef(own[:, live].T)
+    if kind == "spearman":
+        ranks = stats.rankdata(residuals.round(9), axis=0)
+        residuals = ranks - z @ np.linalg.lstsq(z, ranks, rcond=None)[0]
+    found[np.ix_(live, live)] = np.corrcoef(residuals[:, live].T)
     return found
 
 
@@ -121,6 +123,40 @@ def test_a_donor_in_both_groups_only_swaps_and_is_not_compared_with_itself(rng):
     assert result.estimate == pytest.approx(expected)
     # Of the 128 swaps, none and all give the largest statistic.
     assert result.pvalue == pytest.approx(2 / 128, rel=0.25)
+
+
+def test_scale_within_donors_is_welchs_test(cells):
+    x, donor = cells
+    own = [x[donor == at] - x[donor == at].mean(axis=0) for at in range(10)]
+    logs = np.array([np.log((one**2).sum(axis=1) / (1 - 1 / len(one))).mean() for one in own])
+    result = hd.homogeneity_test(x, donor < 4, method="scale", within=donor, **FEW)
+    welch = stats.ttest_ind(logs[:4], logs[4:], equal_var=False)
+    assert result.statistic == pytest.approx(welch.statistic**2)
+
+
+def test_spearman_on_counts_is_not_misled_by_a_level_that_is_rare_in_one_group(rng):
+    group, found = np.arange(4000) % 2, []
+    for _ in range(6):
+        latent = 0.55 * rng.standard_normal((4000, 1)) + 0.84 * rng.standard_normal((4000, 40))
+        x, sex = rng.poisson(np.exp(latent - 1.5)), rng.random(4000) < np.where(group, 0.5, 0.05)
+        found.append(hd.correlation_test(x, group, method="spearman", covariates=sex, **FEW))
+    # Under the null, each statistic has mean 0 and variance 1.
+    assert np.mean([one.statistic for one in found]) < 3 / np.sqrt(6)
+
+
+def test_a_rare_exposure_is_found_or_refused(rng):
+    y = np.r_[np.zeros(1960), 1 + rng.random(40)]
+    x = rng.standard_normal((2000, 10)) * np.where(y > 0, 5, 1)[:, None]
+    assert hd.constancy_test(x, y, **BUCKETS).pvalue < 0.05
+    with pytest.raises(hd.DataError, match="Only 20 samples differ"):
+        hd.constancy_test(x[:-20], y[:-20], **BUCKETS)
+
+
+def test_the_tails_of_a_response_are_no_likelier_to_be_left_over(rng):
+    y, strata = rng.standard_normal((3000, 1)), rng.integers(30, size=3000)
+    deal = dealing.along_response(pool_of(3000, strata, model=MeanModel((), (), y, 3)), y, rng)
+    left = np.delete(y, deal.members[0])
+    assert len(left) > 100 and stats.kstest(left, "norm").pvalue > 0.001
 
 
 def test_the_p_value_is_that_of_all_relabellings(rng):
@@ -428,6 +464,11 @@ def test_notes_and_errors_point_the_way(rng):
     assert "filled means" in filled.details["warning"]
     rare = rng.poisson(np.where(donor % 2, 0.02, 0.5)[:, None], (600, 30))
     assert "constant features" in hd.correlation_test(rare, donor % 2, **FEW).details["warning"]
+    linked = rng.poisson(
+        np.exp(rng.standard_normal((600, 1)) + np.where(donor % 2, -5, 0)[:, None]), (600, 30)
+    )
+    scan = hd.scan(hd.correlation_test, linked, donor % 2, windows=15)
+    assert "constant features" in scan.details["warning"]
 
 
 ARM = np.arange(120) % 2
@@ -439,6 +480,8 @@ ARM = np.arange(120) % 2
         (hd.correlation_test, {"groups": np.arange(120) < 19}, "fills 4 buckets of 4"),
         (hd.correlation_test, {"covariates": np.eye(120)[:, :12].cumsum(0)}, "exceed the means"),
         (hd.correlation_test, {"strata": ARM}, "has others to compare"),
+        (hd.correlation_test, {"strata": np.arange(120) // 2}, "give it as subjects="),
+        (hd.correlation_test, {"covariates": np.arange(120) % 10}, "name the column in within="),
         (hd.correlation_test, {"covariates": ARM}, "confounded"),
         (hd.correlation_test, {"within": np.arange(120) % 6}, "has 3 levels"),
         (hd.correlation_test, {"within": np.arange(120) // 2}, "has 0 levels"),

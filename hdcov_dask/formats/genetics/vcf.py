@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import shutil
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from itertools import islice
 from typing import Any
@@ -13,7 +15,7 @@ import numpy as np
 from hdcov_dask.data.labels import check_unique, sample_table
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.source import Box, Derived, Source, Survey
-from hdcov_dask.errors import DataError, require
+from hdcov_dask.errors import DataError, require, shorten
 from hdcov_dask.formats.genetics.variants import Variants
 from hdcov_dask.formats.spool import collect
 from hdcov_dask.formats.tables.files import seekable
@@ -43,7 +45,7 @@ def open_vcf(file: Location, is_binary: bool) -> Data:
     cyvcf2 = require("cyvcf2", "vcf", "Reading VCF and BCF files")
     listed, variants, notes = Survey.of_file(file).read_as("GT"), Variants(), list[str]()
     with ExitStack() as stack:
-        path, n_variants = _vetted(file, is_binary, stack.enter_context(Scratch()), notes)
+        path, contigs = _vetted(file, is_binary, stack.enter_context(Scratch()), notes)
         cyvcf2.cyvcf2.set_htslib_log_level(0)
         try:
             reader = stack.enter_context(closing(cyvcf2.VCF(path)))
@@ -53,9 +55,10 @@ def open_vcf(file: Location, is_binary: bool) -> Data:
             ) from None
         if not (ids := list(reader.samples)):
             raise DataError(f"{file} has no samples: it lists sites only.")
-        batches = _batches(
-            islice(_rows(reader, len(ids), file), n_variants), len(ids), variants, file
-        )
+        _declare(reader, contigs or (), file)
+        # Counted, so that htslib never comes to any blank lines at the end.
+        rows = islice(_rows(reader, len(ids), file), None if contigs is None else contigs.total())
+        batches = _batches(rows, len(ids), variants, file)
         source = collect(batches, listed, f"{file} has no variants.")
     samples = sample_table(ids, {})
     check_unique(samples.index, str(file))
@@ -63,10 +66,19 @@ def open_vcf(file: Location, is_binary: bool) -> Data:
     return Data.over(_Calls(source), samples, variants.names(), file, notes)
 
 
+def _declare(reader: Any, contigs: Iterable[str], file: Location) -> None:
+    """cyvcf2 overlooks a damaged line if it is the first of an undeclared contig, and crashes."""
+    known = set(re.findall("##contig=<ID=([^,>]+)", reader.raw_header))
+    for name in (name for name in contigs if name not in known):
+        if not re.fullmatch(r"[^\s,<>\"]+", name):
+            raise DataError(f"{file} is damaged: {shorten(name)} is no name for a contig.")
+        reader.add_to_header(f"##contig=<ID={name}>")
+
+
 def _vetted(
     file: Location, is_binary: bool, scratch: Scratch, notes: list[str]
-) -> tuple[str, int | None]:
-    """A local path, and a text file's number of variants.
+) -> tuple[str, Counter[str] | None]:
+    """A local path, and a text file's number of variants on each contig.
 
     htslib would take a file that is cut short for a whole one, and can crash on a blank line.
     """
@@ -95,9 +107,9 @@ def _vetted(
 
 def _survey(
     lines: Iterator[tuple[int, str]], is_open_ended: bool, file: Location
-) -> tuple[int, bool]:
-    """The number of variants, and whether the lines can be read as they are."""
-    count, is_tidy, tabs, calls = 0, True, None, ["", ""]
+) -> tuple[Counter[str], bool]:
+    """The variants by contig, and whether the lines can be read as they are."""
+    count, is_tidy, tabs, calls = Counter[str](), True, None, ["", ""]
     for expected, (number, padded) in enumerate(lines, 1):
         line = padded.strip()
         is_tidy &= number == expected and len(line) == len(padded)
@@ -109,7 +121,8 @@ def _survey(
                     f"{file} is damaged or cut short: line {number:,} has "
                     f"{line.count(chr(9)) + 1:,} fields, and the header has {tabs + 1:,}."
                 )
-            count, calls = count + 1, [calls[1], line[line.rfind("\t") + 1 :].partition(":")[0]]
+            count[line[: line.find("\t")]] += 1
+            calls = [calls[1], line[line.rfind("\t") + 1 :].partition(":")[0]]
     if is_open_ended and len(calls[1]) < len(calls[0]) and calls[1] != ".":
         raise DataError(f"{file} seems cut short: it ends within a call, without a line break.")
     return count, is_tidy
