@@ -14,7 +14,6 @@ from hdcov_dask.data.terms import MOST_LEVELS
 from hdcov_dask.errors import count, listing, shorten
 from hdcov_dask.inference import undeclared
 from hdcov_dask.inference.adjustment import basis_of
-from hdcov_dask.summaries.adjusted import layout_of
 from hdcov_dask.summaries.gram import Gram
 
 # Beyond this many samples, only the first are examined.
@@ -30,7 +29,8 @@ def undeclared_design(
     """
     n, rows = len(found.matrix), slice(_MOST_SAMPLES)
     model = np.column_stack([design.mean_model(n), *([] if mean is None else [mean])])
-    subjects, donors = layout_of(design).subjects, design.term("within")
+    subjects = term.values if (term := design.term("subjects")) else np.arange(n)
+    donors = design.term("within")
     used = {labels.fold(name) for name in design.column_names}
     columns = {
         str(name): _values(column.iloc[rows])
