@@ -225,7 +225,7 @@ def test_other_codes_and_their_company(values, codes):
         hd.gram(coded)
 
 
-@pytest.mark.parametrize("code", [-1, 0])
+@pytest.mark.parametrize("code", [-1, 0, 999_999_999])
 def test_a_plain_number_that_stands_apart_gets_a_note(code):
     coded = FRAME.copy()
     coded.iloc[:3, 5] = code

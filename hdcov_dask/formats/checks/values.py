@@ -101,7 +101,9 @@ def coded(data: Data, first: np.ndarray, *, everywhere: bool, declared: bool) ->
         least, most = _range([np.array(ends)])
         if _stands_apart(code, times, least, most, are_whole, first.size >= 200):
             named = sorted(columns) if len(columns) <= _MOST_NAMED and everywhere else []
-            data = _doubting(data, code, min(columns), named, _is_spelt(code) and not declared)
+            # A still larger one is a gross outlier, which every test's diagnostics point to.
+            refuses = _is_spelt(code) and code < 10_000 and not declared
+            data = _doubting(data, code, min(columns), named, refuses)
     return data
 
 
