@@ -89,9 +89,8 @@ def along_response(pool: Pool, response: np.ndarray, rng: np.random.Generator) -
     for pattern in np.flatnonzero(n_blocks):
         # Chance breaks the ties, and picks who is left over: the tails tell the most.
         own = rng.permutation(np.flatnonzero(stock.pattern == pattern))
-        kept = np.arange(per_block[pattern] * n_blocks[pattern])
-        runs = slicing.make_slices(values[own[kept]], False, per_block[pattern], kept).ravel()
-        places[own[runs]] = np.arange(len(runs))
+        own = own[: per_block[pattern] * n_blocks[pattern]]
+        places[slicing.nest(own, values, per_block[pattern])] = np.arange(len(own))
     deal = stock.deal([places], per_block, n_blocks, rng)
     deal.labels[:] = _slices(deal.means(response))
     return deal

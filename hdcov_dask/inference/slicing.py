@@ -46,21 +46,21 @@ def make_slices(
     # The tails are the sparsest part, so leftovers come from them; the odd one from the upper.
     count, spare = divmod(len(response), size)
     kept = ordered[spare // 2 :][: count * size]
-    return _nest(shuffled[np.isin(shuffled, kept)], response, size).reshape(count, size)
+    return nest(shuffled[np.isin(shuffled, kept)], response, size).reshape(count, size)
 
 
 def _sorted(samples: np.ndarray, key: np.ndarray) -> np.ndarray:
     return samples[np.argsort(key[samples], kind="stable")]
 
 
-def _nest(samples: np.ndarray, response: np.ndarray, size: int) -> np.ndarray:
+def nest(samples: np.ndarray, response: np.ndarray, size: int) -> np.ndarray:
     """Sort on the first column, split, and do the same within each part on the next column."""
     ordered, count, d = _sorted(samples, response[:, 0]), len(samples) // size, response.shape[1]
     if d == 1 or count == 1:
         return ordered
     parts = np.array_split(ordered.reshape(count, size), _first_count(count, d))
     inner = (samples[np.isin(samples, part)] for part in parts)
-    return np.concatenate([_nest(part, response[:, 1:], size) for part in inner])
+    return np.concatenate([nest(part, response[:, 1:], size) for part in inner])
 
 
 def _first_count(count: int, d: int) -> int:

@@ -123,11 +123,13 @@ def correlations(values: Values, sizes: list[int], design: bool, differs: bool, 
     """Each feature has a standard deviation of its own in each group."""
     group, study = np.repeat(np.arange(len(sizes)), sizes), dict[str, Any]()
     x, options = values(group, differs, rng), _options(rng)
-    x = x * rng.lognormal(0, 0.3, (len(sizes), P))[group]
     if design:
         study = {"covariates": rng.normal(group, 1 + group), "strata": rng.random(len(x)) < 0.5}
-        x += np.outer(study["covariates"], rng.standard_normal(P))
         x += np.outer(study["strata"] * rng.standard_normal(len(x)), np.full(P, 0.3))
+    # After the stratum's own factor, or the groups' correlations would really differ.
+    x = x * rng.lognormal(0, 0.3, (len(sizes), P))[group]
+    if design:
+        x += np.outer(study["covariates"], rng.standard_normal(P))
     found = hd.correlation_test(x, group, method=["pearson", "spearman"], **study, **options)
     if design or len(x) > 200:
         return [np.nan, *_rejected(*found)]
