@@ -312,7 +312,7 @@ def test_a_geo_series_has_its_characteristics_as_labels(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (gzip.compress(b"X\n\0\0\0\3\0\4\3\1" + bytes(50)), "RDS.*write.csv"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4\3\1" + bytes(50), mtime=0), "RDS.*write.csv"),
         (bytes(16) + b"bgen" + bytes(50), "BGEN.*plink2"),
         (b"\x6c\x1b\x10" + bytes(50), "pgen.*--make-bed"),
         (pickle.dumps({"a": 1}), "pickle"),
