@@ -124,7 +124,7 @@ class Hypothesis:
 
     @property
     def calibrations(self) -> tuple[str, ...]:
-        return ("robust", "published", *["buckets"] * bool(self.honouring(["buckets"])))
+        return (*["buckets"] * bool(self.honouring(["buckets"])), "robust", "published")
 
     @property
     def parameters(self) -> dict[str, Option]:

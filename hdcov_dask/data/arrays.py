@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hdcov_dask.data.source import Box, Source, Survey
+from hdcov_dask.storage.collector import collector_paused
 from hdcov_dask.storage.location import Location
 from hdcov_dask.storage.retries import retrying
 
@@ -93,7 +94,7 @@ class LazyVariable(Source):
     def read(self, box: Box) -> np.ndarray:
         if self.location is None:
             return retrying(lambda: self.variable[box].values)
-        with self.location.explaining():
+        with self.location.explaining(), collector_paused():
             return retrying(lambda: self.variable[box].values)
 
     def survey(self) -> Survey:

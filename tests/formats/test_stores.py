@@ -1,7 +1,9 @@
 """One data set in each kind of store, written by the libraries that users write them with."""
 
+import gc
 import json
 import shutil
+import traceback
 
 import dask.array as da
 import h5py
@@ -168,6 +170,26 @@ def test_stores_on_s3(name, tmp_path, bucket):
     FORMS[name](tmp_path / "data")
     s3fs.S3FileSystem(**options).put(str(tmp_path / "data"), f"{url}/data", recursive=True)
     assert_is_the_data(hd.open_data(f"{url}/data", storage_options=options))
+
+
+def test_nothing_is_collected_while_hdf5_waits_for_a_server(tmp_path, bucket, monkeypatch):
+    import s3fs
+
+    url, options = bucket
+    fetch, collecting = s3fs.S3File._fetch_range, []
+    for name in ("NetCDF 4", "h5ad CSR"):
+        FORMS[name](tmp_path / name)
+        s3fs.S3FileSystem(**options).put(str(tmp_path / name), f"{url}/{name}")
+
+    def watched(self, *span):
+        if any("h5py" in frame.filename for frame in traceback.extract_stack()):
+            collecting.append(gc.isenabled())
+        return fetch(self, *span)
+
+    monkeypatch.setattr(s3fs.S3File, "_fetch_range", watched)
+    for name in ("NetCDF 4", "h5ad CSR"):
+        hd.open_data(f"{url}/{name}", storage_options=options).to_numpy()
+    assert collecting and not any(collecting) and gc.isenabled()
 
 
 @pytest.mark.parametrize("given", OBJECTS.values(), ids=OBJECTS)

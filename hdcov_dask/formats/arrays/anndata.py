@@ -21,6 +21,7 @@ from hdcov_dask.data.names import Axis, FeatureNames, as_text
 from hdcov_dask.data.source import Box, Source, Survey, check_matrix, length, spans
 from hdcov_dask.errors import DataError, listing, require, shorten
 from hdcov_dask.formats.arrays.zarr_array import Vectors, gaps_in
+from hdcov_dask.storage.collector import collector_paused
 from hdcov_dask.storage.location import Location
 from hdcov_dask.storage.retries import retrying
 
@@ -178,7 +179,7 @@ def open_hdf5(location: Location, *, shared: bool = False) -> Iterator[Any]:
         with h5py.File(location.url, "r", locking=False) as root:
             yield root
     else:
-        with location.open() as file, h5py.File(file, "r") as root:
+        with collector_paused(), location.open() as file, h5py.File(file, "r") as root:
             yield root
 
 

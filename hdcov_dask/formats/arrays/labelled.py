@@ -22,6 +22,7 @@ from hdcov_dask.formats.arrays import axes
 from hdcov_dask.formats.arrays.packed import cf_attributes, decoded, valid_range, within
 from hdcov_dask.formats.arrays.zarr_array import Vectors, ZarrArray, gaps_in, notes_behind
 from hdcov_dask.formats.reading import Reading
+from hdcov_dask.storage.collector import collector_paused
 from hdcov_dask.storage.location import Location
 
 _AS_IT_IS = Reading()
@@ -134,6 +135,7 @@ def source_of(array: xr.DataArray, location: Location | None = None) -> Source:
     return InMemory(array.values)
 
 
+@collector_paused()
 def open_netcdf(location: Location, classic: bool, reading: Reading) -> Data:
     if not classic:
         require("h5netcdf", "formats", "Reading NetCDF files")
