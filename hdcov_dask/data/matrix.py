@@ -15,7 +15,7 @@ from hdcov_dask.data import labels, selection
 from hdcov_dask.data.conditions import holds, parse_conditions
 from hdcov_dask.data.depths import PER_MILLION, PerMillion
 from hdcov_dask.data.doubts import DEPTHS, Doubt
-from hdcov_dask.data.names import FeatureNames, label_like_features, names_counters
+from hdcov_dask.data.names import FeatureNames, label_like_features, names_counters, rewarned
 from hdcov_dask.data.reader import LOG1P, BadValue, Reader
 from hdcov_dask.data.selection import Selection
 from hdcov_dask.data.source import Source, Survey
@@ -347,11 +347,8 @@ class Data(Shown):
         if self.shape[1] == 1:
             raise DataError(f"Without the column {shorten(found)}, no feature is left.")
         data = self.with_labels(**{found: values[:, 0].astype(np.float64)})
-        # The warning that it might be a label no longer applies to this column.
-        rest = label_like_features(other for other in names if other != found)
-        stale = label_like_features(names)
-        notes = [new for note in data.notes for new in (rest if note in stale else [note])]
-        data = replace(data, notes=tuple(notes))
+        rest = (other for other in names if other != found)
+        data = replace(data, notes=rewarned(data.notes, names, rest))
         if self.counted is not None:
             data = replace(data, counted=np.setdiff1d(self.counted, self.columns[at]), totals=None)
         return data.take_features(np.delete(np.arange(self.shape[1]), at)).noting(

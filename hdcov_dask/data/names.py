@@ -75,6 +75,12 @@ def label_like_features(names: Iterable[str]) -> list[str]:
     return [f"The numeric columns {listing(found)} are features. {advice}"] if found else []
 
 
+def rewarned(notes: Iterable[str], before: Iterable[str], after: Iterable[str]) -> tuple[str, ...]:
+    """With that warning made anew: it no longer applies to a column that has become a label."""
+    stale, fresh = label_like_features(before), label_like_features(after)
+    return tuple(new for note in notes for new in (fresh if note in stale else [note]))
+
+
 def names_ids(column: str) -> bool:
     """Whether a column's name says that it identifies samples."""
     return bool(_ID_NAME.fullmatch(column))

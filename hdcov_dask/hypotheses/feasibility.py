@@ -86,9 +86,9 @@ def _check_unfitted(design: Design, has_residual: np.ndarray) -> None:
 
 
 def _check_subjects(design: Design, subjects: np.ndarray) -> None:
-    name = next((shorten(term.name) for term in design.terms if term.role == "subjects"), None)
-    if name is None:
+    if (term := design.term("subjects")) is None:
         return
+    name = shorten(term.name)
     codes = np.zeros(len(subjects), int) if design.groups is None else design.groups.codes
     least = MIN_GROUP if design.groups else 2 * MIN_GROUP
     for code, group in enumerate([f"Group {shorten(one)}" for one in design.names] or ["The test"]):

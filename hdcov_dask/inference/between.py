@@ -15,8 +15,8 @@ import numpy as np
 
 from hdcov_dask.errors import DataError
 from hdcov_dask.inference import effect, laws, shape
-from hdcov_dask.inference.adjustment import Layout, Projection, basis_of, unexplained
-from hdcov_dask.inference.contrast import Question
+from hdcov_dask.inference.adjustment import Layout, Projection, basis_of
+from hdcov_dask.inference.contrast import Question, pattern_of
 from hdcov_dask.inference.effect import Effect
 from hdcov_dask.inference.exchange import Exchange
 from hdcov_dask.inference.finding import Finding
@@ -78,10 +78,8 @@ class Arrangement:
         self.relabellings = self.exchange.relabellings(question.labels)
         self.projection = Projection(self.basis, blocks)
         self.c, self.confounded = np.zeros((len(classes),) * 2), list[tuple[int, ...]]()
-        contrasts = question.contrasts(self.layout)
-        for key, (null, tested) in contrasts.items():
-            y = unexplained(null, tested)
-            projected = Projection(null, blocks)(np.outer(y, y))
+        for key, (null, tested) in question.contrasts(self.layout).items():
+            projected = pattern_of(null, tested, blocks)
             if (square := np.vdot(projected, projected)) > 1e-12 * np.vdot(tested, tested) ** 2:
                 self.c += projected / square
             else:

@@ -58,12 +58,17 @@ class Question:
         }
 
 
+def pattern_of(null: np.ndarray, tested: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    """P_Z₀(yyᵀ), for one contrast."""
+    y = unexplained(null, tested)
+    return Projection(null, subjects)(np.outer(y, y))
+
+
 def coefficients(question: Question, layout: Layout) -> np.ndarray:
     """c: the sum over the contrasts of P_Z₀(yyᵀ)/‖P_Z₀(yyᵀ)‖²."""
     total = np.zeros((len(layout.strata),) * 2)
     for null, tested in question.contrasts(layout).values():
-        y = unexplained(null, tested)
-        projected = Projection(null, layout.subjects)(np.outer(y, y))
+        projected = pattern_of(null, tested, layout.subjects)
         total += projected / np.vdot(projected, projected)
     return total
 

@@ -27,7 +27,7 @@ def map_of(found: Data | Gram, design: Design) -> SampleMap | None:
     shares = np.maximum(shares, 0)
     signs = np.sign(vectors[np.abs(vectors).argmax(axis=0), [0, 1]])
     coordinates = vectors * signs * np.sqrt(shares * len(centred))
-    subjects = next((term.values for term in design.terms if term.role == "subjects"), None)
+    subjects = term.values if (term := design.term("subjects")) else None
     labels = pd.DataFrame(_labels(design), found.samples.index)
     return SampleMap(coordinates, shares, labels, design.codes is not None, subjects)
 

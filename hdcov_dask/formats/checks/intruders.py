@@ -15,7 +15,7 @@ import numpy as np
 
 from hdcov_dask.data.doubts import FEATURE, Doubt, LeftOut
 from hdcov_dask.data.matrix import Data
-from hdcov_dask.data.names import label_like_features, names_counters, names_labels
+from hdcov_dask.data.names import names_counters, names_labels, rewarned
 from hdcov_dask.errors import listing, shorten
 
 SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average|median|__\w+", re.IGNORECASE)
@@ -103,8 +103,10 @@ def among_features(data: Data, first: np.ndarray, in_rows: bool) -> tuple[Data, 
         if (name := found.names([at])[0]) not in data.samples:
             data = replace(data, samples=data.samples.assign(**{name: values.astype(float)}))
     if not found.live.all():
-        data = _without_stale_note(data, found)
         kept = np.flatnonzero(found.live)
+        if any(map(names_labels, found.names(found.labels))):
+            notes = rewarned(data.notes, data.feature_names(), found.names(kept))
+            data = replace(data, notes=notes)
         is_run = kept[-1] - kept[0] + 1 == len(kept)
         data = data.take_features(range(kept[0], kept[-1] + 1) if is_run else kept)
         first = first[:, kept]
@@ -118,16 +120,6 @@ def summaries_from(names: Sequence[str]) -> int:
         end -= 1
         start = end if SUMMARY.fullmatch(names[end]) else start
     return start
-
-
-def _without_stale_note(data: Data, found: _Features) -> Data:
-    """The warning that a column might be a label no longer applies once it is one."""
-    if not any(map(names_labels, found.names(found.labels))):
-        return data
-    stale = label_like_features(data.feature_names())
-    fresh = label_like_features(found.names(np.flatnonzero(found.live)))
-    notes = [new for note in data.notes for new in (fresh if note in stale else [note])]
-    return replace(data, notes=tuple(notes))
 
 
 def _drop_counters(found: _Features) -> None:

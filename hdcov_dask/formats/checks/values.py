@@ -120,9 +120,10 @@ def _range(blocks: Iterable[np.ndarray]) -> tuple[float, float]:
 
 def _is_repeated(value: float, present: np.ndarray) -> bool:
     """A whole number that these measurements hold twice, and nothing near it."""
+    if not value.is_integer():
+        return False
     rest = present[present != value]
-    is_far = rest.size and np.abs(rest - value).min() > np.ptp(rest) / 4
-    return value.is_integer() and rest.size < present.size - 1 and bool(is_far)
+    return 0 < rest.size < present.size - 1 and bool(np.abs(rest - value).min() > np.ptp(rest) / 4)
 
 
 def _is_spelt(value: float) -> bool:
