@@ -9,7 +9,7 @@ from pathlib import Path
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_info
 
-from . import buckets, cluster, growth, peers, speed, tables
+from . import buckets, cluster, growth, peers, speed, tables, tuples
 from .harness import HEADER
 
 SWEEPS = [speed.gram, speed.wide, speed.genotypes, speed.object_storage, speed.pairs, speed.lags]
@@ -17,6 +17,8 @@ SUITES = {
     "speed": [*SWEEPS, speed.designs, speed.sets, speed.overhead, peers.maximum, peers.ahmad],
     "data": [speed.layouts, speed.appending, tables.conversion],
     "buckets": [buckets.any_n, buckets.client_memory],
+    "tuples": [tuples.against_pairs, tuples.linear],
+    "million": [tuples.million],
     "growth": [growth.tenfold],
     "cluster": [cluster.scaling, cluster.limited, cluster.windows, cluster.bed, cluster.all_pairs],
 }

@@ -283,6 +283,13 @@ OR_BUCKETS = replace(CALIBRATION, help="robust, buckets, or the paper's: publish
 RNG = Option("rng", int, 0, "The seed.", "N", aliases=("--seed",))
 RESAMPLING = (Option("n_resamples", int, 1999, "The number of permutations.", "N"), RNG)
 ORDERS = Option("orders", str, (1, 2, 3, 4, 5, 6), "Any of 1 to 6, with commas.", "LIST", _integers)
+ROUTE = Option(
+    "route",
+    str,
+    "auto",
+    "Sum over pairs of features or tuples of samples; auto picks.",
+    recorded=False,
+)
 
 _USE_AHMAD = "Use method='ahmad' with calibration='robust'."
 _USE_ADAPTIVE = "Use method='adaptive' with calibration='robust'."
@@ -437,6 +444,7 @@ BANDEDNESS = Hypothesis(
         ORDERS,
         Option("combine", str, "fisher", "fisher or min."),
         CALIBRATION,
+        ROUTE,
     ),
     methods={
         "adaptive": Method(
@@ -470,6 +478,7 @@ BANDWIDTH = Hypothesis(
         Option("delta", float, 0.5, "The rule's exponent.", "X"),
         Option("theta", float, 0.06, "The rule's threshold.", "X"),
         CALIBRATION,
+        ROUTE,
         RNG,
     ),
     methods={

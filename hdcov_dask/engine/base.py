@@ -67,6 +67,11 @@ class Sweep(ABC):
     keeps_sparse: ClassVar[bool] = False
 
     @property
+    def remark(self) -> str:
+        """What a plan says about the choice of this sweep."""
+        return ""
+
+    @property
     def n_tiles(self) -> int:
         return 1
 

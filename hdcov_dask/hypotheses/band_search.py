@@ -10,17 +10,15 @@ from typing import Any
 import numpy as np
 
 from hdcov_dask.hypotheses import ordered
+from hdcov_dask.hypotheses.band_sums import BandSums
 from hdcov_dask.inference import bandedness
 from hdcov_dask.inference.finding import Finding
 from hdcov_dask.jobs.job import Job, Planner, Prepared, Swept
 from hdcov_dask.summaries.sums import Sums
-from hdcov_dask.sweeps.ordered.bands import BandVarianceSweep, OffBandSweep
 from hdcov_dask.sweeps.ordered.lags import LagPowerSweep
 from hdcov_dask.sweeps.ordered.maxima import BandRiskSweep
 
 _STILL_REJECTED = 5.0
-# Lags that one sweep of the statistic keeps apart: more than most searches ever reach.
-_HORIZON = 256
 _FIRST_REACH = {"adaptive": 3, "qiu-chen": 15}
 
 
@@ -29,6 +27,7 @@ class Search:
     limit: int | None
     orders: tuple[int, ...]
     calibration: str
+    route: str
     delta: float
     theta: float
     splits: np.ndarray
@@ -43,18 +42,18 @@ class Search:
         doubling = ((_FIRST_REACH[method] + 1) * 2**times - 1 for times in range(64))
         return [*(most for most in doubling if 2 * most < p), p - 2]
 
-    def steps(self, method: str, shape: tuple[int, int], turn: int = 0) -> dict[str, Planner]:
+    def _band(self, most: int, known: bool) -> BandSums:
+        return BandSums(self.orders, self.calibration, self.route, 0, most, known=known)
+
+    def steps(
+        self, method: str, shape: tuple[int, int], turn: int = 0, known: bool = False
+    ) -> dict[str, Planner]:
         most = self.reaches(method, shape)[turn]
         if method == "bickel-levina":
             return {"risk": partial(BandRiskSweep.plan, fitting=self.splits, most=most)}
         if method == "qiu-chen":
             return {"qiu-chen": partial(LagPowerSweep.plan, max_lag=most)}
-        exact = ordered.exact_orders(self.orders, self.calibration)
-        lags: dict[str, Any] = {"first": 1, "last": min(max(_HORIZON, most + 1), shape[1] - 1)}
-        return {
-            "off band": partial(OffBandSweep.plan, orders=self.orders, exact=exact, **lags),
-            "variance": partial(BandVarianceSweep.plan, top=self.orders[-1], least=0, most=most),
-        }
+        return self._band(most, known).steps()
 
     def job(
         self,
@@ -66,24 +65,20 @@ class Search:
         by_lag: np.ndarray | None = None,
     ) -> Job:
         """One round. ``by_lag`` holds the statistic's sums, if an earlier round made them."""
-        reaches, steps = (
-            self.reaches(method, prepared.shape),
-            self.steps(method, prepared.shape, turn),
-        )
-        if by_lag is not None and by_lag.shape[1] > reaches[turn]:
-            del steps["off band"]
+        reaches = self.reaches(method, prepared.shape)
+        band = self._band(reaches[turn], by_lag is not None and by_lag.shape[1] > reaches[turn])
 
         def finish(swept: Swept) -> Any:
-            known = swept.sums.get("off band", {}).get("by_lag", by_lag)
-            path, stops = self._path(method, swept, sums, known)
+            known = band.by_lag(swept) if method == "adaptive" and not band.known else by_lag
+            path, stops = self._path(method, swept, sums, band, known)
             if np.isnan(stops).any() and turn + 1 < len(reaches):
                 return self.job(method, prepared, sums, then, turn + 1, known)
             return then(swept, *self._conclude(method, path, stops))
 
-        return Job(prepared, finish, steps)
+        return Job(prepared, finish, self.steps(method, prepared.shape, turn, band.known))
 
     def _path(
-        self, method: str, swept: Swept, sums: Sums, by_lag: np.ndarray | None
+        self, method: str, swept: Swept, sums: Sums, band: BandSums, by_lag: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """z or the risk by bandwidth, and where each path stops: NaN if it does not."""
         n = swept.prepared.shape[0]
@@ -95,7 +90,7 @@ class Search:
             # Their rule is on W/V, which is 2z/n.
             return z, bandedness.first_plateau(2 * z[None], n, self.delta, self.theta)
         assert by_lag is not None
-        weighted = swept.sums["variance"]["weighted"]
+        weighted = band.weighted(swept)
         estimates = bandedness.off_band(by_lag)[:, : weighted.shape[1]]
         z = bandedness.z_values(estimates, weighted, n, self.orders, self.calibration == "robust")
         return z, bandedness.first_plateau(z, n, self.delta, self.theta)

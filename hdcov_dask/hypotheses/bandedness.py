@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, overload
 
@@ -14,18 +15,16 @@ from hdcov_dask.data.reader import Reader
 from hdcov_dask.engine.base import Sweep
 from hdcov_dask.errors import DataError, check_choice, check_integer
 from hdcov_dask.hypotheses import inputs, ordered, results
+from hdcov_dask.hypotheses.band_sums import FORMER, ROUTES, BandSums
 from hdcov_dask.inference import bandedness, laws
 from hdcov_dask.inference.finding import Finding
 from hdcov_dask.jobs.execute import perform
 from hdcov_dask.jobs.job import Job, Needs, Planner, Prepared, Swept
+from hdcov_dask.kernels.leaders import no_leaders
 from hdcov_dask.result import Result, Results
 from hdcov_dask.summaries.sums import of_swept
-from hdcov_dask.sweeps.ordered.bands import BandVarianceSweep, FarSweep, OffBandSweep, near_width
 from hdcov_dask.sweeps.ordered.lags import LagPowerSweep
 from hdcov_dask.sweeps.ordered.maxima import MaximumSweep
-
-# Up to this many features, visiting all pairs is quick, and finds the leading ones.
-ALL_PAIRS_UP_TO = 4096
 
 
 @overload
@@ -42,6 +41,7 @@ def bandedness_test(  # type: ignore[misc]
     orders: Sequence[int] = ordered.ORDERS,
     combine: str = "fisher",
     calibration: str = "robust",
+    route: str = "auto",
     client: Any = None,
     memory: str | int | None = None,
     missing: str = "raise",
@@ -52,8 +52,8 @@ def bandedness_test(  # type: ignore[misc]
 
     Order a estimates the sum of σᵃ off the band: low orders find many weak covariances, and high
     orders a few strong ones. The samples must be independent and from one population, and the
-    features weakly dependent along their order. The cost is np²·(bandwidth + 1)², but linear in p
-    with orders 1 and 2 alone, or with ``"qiu-chen"``.
+    features weakly dependent along their order. Order a costs the smaller of
+    np²·(bandwidth + 1)² and C(n, a)·p·(bandwidth + 2); ``"qiu-chen"`` is linear in p.
 
     Parameters
     ----------
@@ -69,6 +69,10 @@ def bandedness_test(  # type: ignore[misc]
     calibration
         ``"robust"`` is the exact U-statistic, valid for any p. ``"published"`` centres by the
         sample mean, as the paper does, which biases the even orders from 4 on once p nears n².
+    route
+        How ``"adaptive"`` sums: over ``"pairs"`` of features or ``"tuples"`` of samples, with the
+        same result. ``"auto"`` takes the cheaper for each order. Tuples list the leading pairs
+        only where finding them is cheap.
     data, client, memory, missing, checkpoint, progress
         As for :func:`homogeneity_test`.
 
@@ -99,15 +103,32 @@ def job(
     orders: Sequence[int],
     combine: str,
     calibration: str,
+    route: str,
     missing: str,
+) -> Job:
+    check_choice("route", route, ROUTES)
+    by_route = partial(_job, data, bandwidth, method, orders, combine, calibration, missing)
+    return replace(by_route(route), formerly=partial(by_route, FORMER))
+
+
+def _job(
+    data: Any,
+    bandwidth: int,
+    method: str | inputs.Methods,
+    orders: Sequence[int],
+    combine: str,
+    calibration: str,
+    missing: str,
+    route: str,
 ) -> Job:
     methods = inputs.check_methods(method, BANDEDNESS, calibration)
     check_choice("combine", combine, ("fisher", "min"))
     data = ordered.ordered_data(data, "The bandedness test")
     k = check_integer("bandwidth", bandwidth, 0, data.shape[1] - 2)
     chosen = ordered.check_orders(orders, data.shape[0]) if "adaptive" in methods else ()
+    band = BandSums(chosen, calibration, route, k, k, leaders=True)
     own: dict[str, dict[str, Planner]] = {
-        "adaptive": _adaptive_steps(k, chosen, calibration),
+        "adaptive": band.steps(),
         "qiu-chen": {"qiu-chen": partial(LagPowerSweep.plan, max_lag=k)},
         "xiao-wu": {"xiao-wu": partial(MaximumSweep.plan, first=k + 1)},
     }
@@ -122,7 +143,7 @@ def job(
         )
         for name in methods:
             if name == "adaptive":
-                finding = _adaptive(swept, chosen, combine, calibration)
+                finding = _adaptive(swept, band, combine)
             elif name == "qiu-chen":
                 z, outside = ordered.qiu_chen_path(swept, sums)
                 finding = Finding(z[k], laws.upper_tail(z[k]), float(outside[k]))
@@ -145,55 +166,23 @@ def _within(k: int, planner: Planner) -> Planner:
     return plan
 
 
-def _adaptive_steps(k: int, orders: tuple[int, ...], calibration: str) -> dict[str, Planner]:
-    """The statistic, its variance and, on the route that is linear in p, the far pairs."""
-    exact = ordered.exact_orders(orders, calibration)
-
-    def near(reader: Reader) -> int | None:
-        (n, p), width = reader.shape, near_width(k)
-        linear = orders[-1] <= 2 and p > max(ALL_PAIRS_UP_TO, 6 * width, n / (k + 1))
-        return width if linear else None
-
-    def off_band(reader: Reader, budget: int) -> Sweep:
-        settings = {"orders": orders, "exact": exact, "first": k + 1, "last": k + 1}
-        return OffBandSweep.plan(reader, budget, near=near(reader), **settings)
-
-    def variance(reader: Reader, budget: int) -> Sweep:
-        settings = {"top": max(orders[-1], 2), "least": k, "most": k}
-        return BandVarianceSweep.plan(reader, budget, near=near(reader), **settings)
-
-    def far(reader: Reader, budget: int) -> Sweep | None:
-        width = near(reader)
-        return None if width is None else FarSweep.plan(reader, budget, width, k)
-
-    return {"off band": off_band, "variance": variance, "far": far}
-
-
-def _adaptive(swept: Swept, orders: tuple[int, ...], combine: str, calibration: str) -> Finding:
-    prepared, off_band, far = swept.prepared, swept.sums["off band"], swept.sums.get("far")
-    profile, n, variance = prepared.profile, prepared.shape[0], swept.sums["variance"]
-    by_lag, weighted, robust = off_band["by_lag"], variance["weighted"], calibration == "robust"
-    if far:
-        (products, squares), far_weighted = far["cross"]
-        by_order = {1: products / (n - robust), 2: squares / (n * (n - 3))}
-        by_lag = by_lag + [[by_order[a]] for a in orders]
-        # Both orders of each pair, each with the full weight w = 4.
-        weighted = weighted + 8 * far_weighted[:, None]
-    estimates = bandedness.off_band(by_lag)
-    z = bandedness.z_values(estimates, weighted, n, orders, robust)[:, 0]
-    finding = bandedness.adaptive(z, orders, combine)
-    finding.calibration = calibration
+def _adaptive(swept: Swept, sums: BandSums, combine: str) -> Finding:
+    prepared, orders, robust = swept.prepared, sums.orders, sums.calibration == "robust"
+    estimates = bandedness.off_band(sums.by_lag(swept))
+    z = bandedness.z_values(estimates, sums.weighted(swept), prepared.shape[0], orders, robust)
+    finding = bandedness.adaptive(z[:, 0], orders, combine)
+    finding.calibration = sums.calibration
     with np.errstate(over="ignore"):
         finding.details["estimate"] = (
             "order",
-            estimates[:, 0] * profile.unit ** (2.0 * np.array(orders)),
+            estimates[:, 0] * prepared.profile.unit ** (2.0 * np.array(orders)),
         )
-    if far:
+    if (leaders := sums.largest(swept)) is None:
+        leaders = no_leaders(1)
         finding.notes.append(
-            "Orders 1 and 2 were summed without visiting each pair, so no leading pairs are "
-            "listed. Add a higher order, or use method='xiao-wu', to find them."
+            "The orders were summed without visiting each pair, so no leading pairs are listed. "
+            "Use method='xiao-wu', or route='pairs', to find them."
         )
-    leaders = off_band["leaders"][: 0 if far else None]
     finding.details |= _pairs(prepared, leaders, leaders[:, 3])
     return finding
 

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
 
 from hdcov_dask.catalogue import BANDWIDTH
 from hdcov_dask.data.design import Design
-from hdcov_dask.errors import DataError, check_integer, check_probability
+from hdcov_dask.errors import DataError, check_choice, check_integer, check_probability
 from hdcov_dask.hypotheses import inputs, ordered, results
 from hdcov_dask.hypotheses.band_search import Search
+from hdcov_dask.hypotheses.band_sums import FORMER, ROUTES
 from hdcov_dask.inference.finding import Finding
 from hdcov_dask.inference.permutation import Resampling, Trial
 from hdcov_dask.jobs.execute import perform
@@ -36,6 +38,7 @@ def estimate_bandwidth(  # type: ignore[misc]
     delta: float = 0.5,
     theta: float = 0.06,
     calibration: str = "robust",
+    route: str = "auto",
     rng: Any = 0,
     client: Any = None,
     memory: str | int | None = None,
@@ -48,7 +51,8 @@ def estimate_bandwidth(  # type: ignore[misc]
     Each order's z falls as the bandwidth k takes in more of the band, and then levels off. An
     order's estimate is the first k at which z moves by less than ``theta``·n^(1 − ``delta``), and
     the result is the largest of these. It assumes what :func:`bandedness_test` does, and that no
-    diagonal inside the band is zero. One sweep serves every k up to K, at a cost of np²·(K + 1)².
+    diagonal inside the band is zero. One sweep serves every k up to K, at about the cost
+    of that test at bandwidth K: with orders 1 and 2 alone, it is linear in p at any n.
 
     Parameters
     ----------
@@ -62,7 +66,7 @@ def estimate_bandwidth(  # type: ignore[misc]
         The paper's tuning constants.
     rng
         Seeds the splits of ``"bickel-levina"``.
-    data, orders, calibration, client, memory, missing, checkpoint, progress
+    data, orders, calibration, route, client, memory, missing, checkpoint, progress
         As for :func:`bandedness_test`.
 
     Returns
@@ -92,12 +96,14 @@ def job(
     delta: float,
     theta: float,
     calibration: str,
+    route: str,
     rng: Any,
     missing: str,
 ) -> Job:
     methods = inputs.check_methods(method, BANDWIDTH, calibration)
     data = ordered.ordered_data(data, "The bandwidth estimate")
     check_probability("delta", delta)
+    check_choice("route", route, ROUTES)
     if not isinstance(theta, int | float | np.number) or not theta > 0:
         raise DataError(f"theta must be a positive number, not {theta!r}.")
     if max_bandwidth is not None:
@@ -107,11 +113,10 @@ def job(
         raise DataError("Method 'bickel-levina' needs at least 6 samples.")
     n, resampling = data.shape[0], Resampling(_SPLITS, rng)
     splits = resampling.null(Trial(lambda rows: rows < n // 3, n))
-    search = Search(max_bandwidth, chosen, calibration, delta, theta, splits)
     used = {"max_bandwidth": max_bandwidth, "orders": chosen, "delta": delta, "theta": theta}
     used |= results.seed_used(resampling)
 
-    def begin(swept: Swept) -> Job:
+    def begin(search: Search, swept: Swept) -> Job:
         ordered.ordered_data(swept.data, "The bandwidth estimate")
         sums, found = of_swept(swept, []), list[Any]()
         warnings = ordered.gross_outliers(swept) | results.design_warnings(
@@ -129,10 +134,15 @@ def job(
 
         return search.job(methods[0], swept.prepared, sums, record)
 
-    return Job(
-        data,
-        begin,
-        ordered.diagnostic_steps(data) | ordered.OUTLIER_STEP,
-        needs=Needs(missing, centre=True, robust=bool(chosen)),
-        later=tuple(step for name in methods for step in search.steps(name, data.shape).values()),
-    )
+    def by_route(route: str) -> Job:
+        search = Search(max_bandwidth, chosen, calibration, route, delta, theta, splits)
+        first_rounds = (search.steps(name, data.shape) for name in methods)
+        return Job(
+            data,
+            partial(begin, search),
+            ordered.diagnostic_steps(data) | ordered.OUTLIER_STEP,
+            needs=Needs(missing, centre=True, robust=bool(chosen)),
+            later=tuple(step for steps in first_rounds for step in steps.values()),
+        )
+
+    return replace(by_route(route), formerly=partial(by_route, FORMER))

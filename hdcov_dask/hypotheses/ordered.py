@@ -42,11 +42,6 @@ def check_orders(orders: Any, n: int) -> tuple[int, ...]:
     return found
 
 
-def exact_orders(orders: tuple[int, ...], calibration: str) -> tuple[int, ...]:
-    """The paper computes only order 2 exactly."""
-    return tuple(a for a in orders if calibration == "robust" or a == 2)
-
-
 def diagnostic_steps(data: Data) -> dict[str, Planner]:
     """The traces cost no more than one lag, or one order, of the test itself."""
     return shared.trace_steps(shared.wants_matrix(data.shape[0]))

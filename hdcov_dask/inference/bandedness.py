@@ -6,7 +6,7 @@ the methods that they compare with.
 
 from __future__ import annotations
 
-from math import factorial, perm
+from math import comb, factorial, perm
 
 import numpy as np
 
@@ -18,6 +18,19 @@ from hdcov_dask.inference.finding import Finding
 def off_band(by_lag: np.ndarray) -> np.ndarray:
     """U(a) over ordered pairs beyond each bandwidth, from sums over the pairs j1 < j2 by lag."""
     return 2 * np.cumsum(by_lag[:, ::-1], axis=1)[:, ::-1]
+
+
+def from_tuples(levels: dict[tuple[int, int], float], n: int, a: int, exact: bool) -> float:
+    """U(a) over some pairs of features, from E_k = ``levels[k, a − k]``.
+
+    For a set S of a samples, T_S sums Π_(i∈S) x_ij over the features j on one side of the pairs.
+    A set of k samples gets the sum of T_S over the S that contain it, and E_k is the inner product
+    of these between the two sides. The centred U_c needs only E_a.
+    """
+    if not exact:
+        return levels[a, 0] / comb(n, a)
+    terms = ((-1) ** (a - k) * levels[k, a - k] / comb(n - a - k + 1, a - k) for k in range(a + 1))
+    return sum(terms) / (comb(n, a) - comb(n, a - 1))
 
 
 def z_values(

@@ -118,6 +118,7 @@ def estimate(schedule: Schedule) -> Plan:
             f"This job is out of reach on {threads:,} thread(s). Cheaper: {slowest.cheaper}; "
             "or a range of the features (--feature-range)."
         )
+    notes += filter(None, (sweep.remark for sweep in sweeps))
     return Plan(*job.data.shape, schedule.budget, threads, tuple(steps), seconds, tuple(notes))
 
 

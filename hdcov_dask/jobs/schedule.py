@@ -51,7 +51,7 @@ def schedule(job: Job, resources: Resources, *, may_stage: bool = True) -> Sched
         # Only the presence of a centre matters to a plan.
         later = replace(reader, centre=np.empty(0)) if is_centred(data, needs) else reader
         steps = [(planner, later) for planner in (*job.steps.values(), *job.later)]
-        return _fit([(profiler, reader), *steps] if profiler else steps, budget)
+        return fit_all([(profiler, reader), *steps] if profiler else steps, budget)
 
     reader = replace(data.reader(), codes=job.design.codes)
     sweeps = sweeps_over(reader)
@@ -72,7 +72,7 @@ def counter_for(data: Data, budget: int) -> TotalsSweep | None:
     )
 
 
-def _fit(steps: Iterable[tuple[Planner, Reader]], budget: int) -> tuple[Sweep, ...]:
+def fit_all(steps: Iterable[tuple[Planner, Reader]], budget: int) -> tuple[Sweep, ...]:
     """Tile every step. If some do not fit, name a budget that is enough for all."""
     sweeps, refusals = [], []
     for planner, reader in steps:

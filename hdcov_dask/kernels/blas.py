@@ -15,14 +15,17 @@ from scipy.linalg import cython_blas
 
 
 @cache
-def _routine(name: str) -> Any:
+def _routine(name: str, pointers: int = 0) -> Any:
+    """Compiled code must be told how many ``pointers`` it takes."""
     capsule = cython_blas.__pyx_capi__[name]  # type: ignore[attr-defined]
     python = ctypes.pythonapi
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", python))
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", python)
     )
-    return ctypes.CFUNCTYPE(None)(get_pointer(capsule, get_name(capsule)))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * pointers)(
+        get_pointer(capsule, get_name(capsule))
+    )
 
 
 def _integer(value: int) -> Any:
@@ -55,6 +58,33 @@ def add_inner_products(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> 
         _routine(f"{kind}gemm")(
             b"T", b"N", _integer(len(right)), *sizes, one, *operands, one, *_matrix(out)
         )
+
+
+def compiled_product() -> Any:
+    """For Numba's loops: ``out = alpha * left @ right.T + beta * out``, on flat float64 arrays."""
+    import numba
+
+    dgemm, modes = _routine("dgemm", 13), np.frombuffer(b"TN", np.uint8).copy()
+
+    @numba.njit(nogil=True)
+    def product(
+        out: Any,
+        left: Any,
+        right: Any,
+        rows: int,
+        columns: int,
+        depth: int,
+        alpha: float,
+        beta: float,
+    ) -> None:
+        sizes, scalars = np.empty(3, np.int32), np.empty(2)
+        sizes[0], sizes[1], sizes[2], scalars[0], scalars[1] = columns, rows, depth, alpha, beta
+        m, n, k = sizes.ctypes, sizes[1:].ctypes, sizes[2:].ctypes
+        first, second = modes.ctypes, modes[1:].ctypes
+        a, b, c = right.ctypes, left.ctypes, out.ctypes
+        dgemm(first, second, m, n, k, scalars.ctypes, a, k, b, k, scalars[1:].ctypes, c, m)
+
+    return product
 
 
 def mirror(lower: np.ndarray) -> np.ndarray:

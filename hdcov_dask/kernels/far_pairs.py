@@ -13,11 +13,11 @@ Run = dict[str, np.ndarray]
 
 
 def signature(
-    left: np.ndarray, right: np.ndarray, width: int, bandwidth: int, n: int, trace: float
+    left: np.ndarray, right: np.ndarray, width: int, bands: range, n: int, trace: float
 ) -> np.ndarray:
-    """A row for the statistic and a row for its variance, on one tile of samples.
+    """On one tile of samples: a row for the statistic, and for its variance at each of ``bands``.
 
-    Inner products of the first give n(n−3)·Σσ̂² and then ΣS_11; of the second, Σe_2 and then Σe_1
+    Inner products of the first give n(n−3)·Σσ̂² and then ΣS_11; of the others, Σe_2 and then Σe_1
     of the product columns.
     The sides hold the block's ``width`` centred columns and then its halo; they are the same
     object on the diagonal. ``trace`` is the block's sum of squares over all n samples.
@@ -27,25 +27,23 @@ def signature(
     norms = np.einsum("ij,ij->i", x, x)[:, None] + np.einsum("ij,ij->i", y, y)
     u_centred = x @ y.T + norms / (n - 2) - trace / ((n - 1) * (n - 2))
     products, sums = np.zeros_like(u_centred), np.zeros(len(x))
-    for lag in range(min(bandwidth + 1, left.shape[1])):
-        count, weight = min(width, left.shape[1] - lag), 1.0 if lag else 0.5
+    below = np.tri(len(x), k=-1, dtype=bool) if diagonal else ...
+    rows = [np.append(2**0.5 * u_centred[below], x.sum(axis=1) if diagonal else 0.0)]
+    for lag in range(bands.stop):
+        count, weight = max(min(width, left.shape[1] - lag), 0), 1.0 if lag else 0.5
         z = left[:, :count] * left[:, lag : lag + count]
         other = z if diagonal else right[:, :count] * right[:, lag : lag + count]
         products += weight * (z @ other.T)
         sums += weight * z.sum(axis=1)
-    if not diagonal:
-        u_centred *= 2**0.5
-        return np.stack([np.append(tile, 0.0) for tile in (u_centred, products)])
-    below = np.tri(len(x), k=-1, dtype=bool)
-    return np.stack(
-        [np.append(2**0.5 * u_centred[below], x.sum(axis=1)), np.append(products[below], sums)]
-    )
+        if lag in bands:
+            rows.append(np.append(products[below], sums if diagonal else 0.0))
+    return np.stack(rows)
 
 
 def single(vector: np.ndarray) -> Run:
     """A run of one block. ``head`` sums all its blocks but the last, ``tail`` all but the first."""
-    zero = np.zeros_like(vector)
-    return {"first": vector, "last": vector, "head": zero, "tail": zero, "cross": np.zeros((2, 2))}
+    zero, cross = np.zeros_like(vector), np.zeros((len(vector), 2))
+    return {"first": vector, "last": vector, "head": zero, "tail": zero, "cross": cross}
 
 
 def join(a: Run, b: Run, linear: int) -> Run:

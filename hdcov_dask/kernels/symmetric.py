@@ -22,11 +22,13 @@ def _recurrence(six: bool) -> Callable[..., None]:
     top = 6 if six else 2
 
     @numba.njit(nogil=True, fastmath={"contract"})
-    def extend(state: np.ndarray, x: np.ndarray, y: np.ndarray, skip: int) -> None:
+    def extend(
+        state: np.ndarray, x: np.ndarray, y: np.ndarray, skip: int, ends: np.ndarray
+    ) -> None:
         n, e = len(x), np.empty(6 * _LANES)
         for i in range(x.shape[1]):
-            for start in range(max(0, i + skip) // 8 * 8, y.shape[1], _LANES):
-                width = min(_LANES, y.shape[1] - start)
+            for start in range(max(0, i + skip) // 8 * 8, ends[i], _LANES):
+                width = min(_LANES, ends[i] - start)
                 for a in range(top):
                     row = state[a, i, start:]
                     for j in range(width):
@@ -71,18 +73,18 @@ def _step(
 
 
 def symmetric_polynomials(
-    blocks: Iterable[tuple[np.ndarray, np.ndarray]], top: int, skip: int
+    blocks: Iterable[tuple[np.ndarray, np.ndarray]], top: int, skip: int, ends: np.ndarray
 ) -> np.ndarray:
     """e_1 … e_top of xᵢyᵢ, as orders × columns of x × columns of y.
 
     Carrying the state from one sample block to the next is the exact merge. Pairs with
-    j − i < ``skip`` are not wanted, and may be left at zero.
+    j − i < ``skip`` are not wanted, and may be left at zero. Those from ``ends[i]`` on are.
     """
     state = None
     for x, y in blocks:
         if state is None:
             state = np.zeros((6 if top > 2 else 2, x.shape[1], y.shape[1]))
-        _recurrence(top > 2)(state, np.ascontiguousarray(x), np.ascontiguousarray(y), skip)
+        _recurrence(top > 2)(state, np.ascontiguousarray(x), np.ascontiguousarray(y), skip, ends)
     assert state is not None
     return state[:top]
 

@@ -3,29 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from math import factorial, perm
 from typing import ClassVar, Self
 
 import numpy as np
 
 from hdcov_dask.data.reader import Reader
-from hdcov_dask.data.source import length, spans
+from hdcov_dask.data.source import length
 from hdcov_dask.engine.base import (
     Cost,
     Partial,
-    Sweep,
-    block_pair,
-    halvings,
-    n_pairs,
-    share,
     task_count,
 )
-from hdcov_dask.engine.budget import first_fit
-from hdcov_dask.kernels import far_pairs
 from hdcov_dask.kernels.leaders import add_leaders, no_leaders
-from hdcov_dask.sweeps.features.profile import Profile
-from hdcov_dask.sweeps.ordered.pairs import TILE, PairSweep, Panel
+from hdcov_dask.sweeps.ordered.pairs import PairSweep, Panel
 
 _CHEAPER = (
     "orders 1 and 2 alone or method='qiu-chen', whose costs are linear in p; a smaller bandwidth"
@@ -46,6 +38,16 @@ class OffBandSweep(PairSweep):
     title: ClassVar[str] = "Sums off the band"
     cheaper: ClassVar[str] = _CHEAPER
 
+    @property
+    def remark(self) -> str:
+        which = f"Order{'s' * (len(self.orders) > 1)} {', '.join(map(str, self.orders))}"
+        if not self.near:
+            return f"{which}: by pairs of features, in time quadratic in p."
+        return (
+            f"{which}: by tuples of samples, in time linear in p. Only neighbouring blocks of "
+            f"{self.near:,} features go by pairs."
+        )
+
     def compute(self, tile: int, part: int) -> Partial:
         from hdcov_dask.kernels.symmetric import add_by_lag
 
@@ -56,6 +58,8 @@ class OffBandSweep(PairSweep):
                 skip = self.first - (y.start - x.start)
                 if skip < length(y):
                     values, products = self._estimates(left, right, x, y, skip)
+                    if self.near:
+                        values *= np.arange(length(y)) < self.ends(x, y)[:, None]
                     add_by_lag(by_lag, values, y.start - x.start, self.first)
                     size = np.abs(np.triu(products, skip) if skip > -length(x) else products)
                     leaders = add_leaders(leaders, size, np.r_[x], np.r_[y], products)
@@ -76,7 +80,7 @@ class OffBandSweep(PairSweep):
             exact, products = exact_estimates(blocks, n, self.exact, centres, scales, skip)
             if self.exact == self.orders:
                 return exact, products
-        e = symmetric_polynomials(blocks(), max(self.orders), skip)
+        e = symmetric_polynomials(blocks(), max(self.orders), skip, self.ends(x, y))
         values = [
             exact[self.exact.index(a)]
             if a in self.exact
@@ -111,6 +115,7 @@ class BandVarianceSweep(PairSweep):
     least: int
     most: int
     title: ClassVar[str] = "Variance of the sums"
+    idle: ClassVar[float] = 0.25
     cheaper: ClassVar[str] = _CHEAPER
 
     @property
@@ -147,7 +152,7 @@ class BandVarianceSweep(PairSweep):
                 skip = first - (y.start - x.start)
                 if length(x) > 0 and length(y) > max(skip, 0):
                     blocks = zip(_products(left, x, d), _products(right, y, e), strict=True)
-                    values = symmetric_polynomials(blocks, self.top, skip)
+                    values = symmetric_polynomials(blocks, self.top, skip, self.ends(x, y))
                     add_by_lag(by_lag, values, y.start - x.start, first)
             beyond = np.cumsum(by_lag[:, ::-1], axis=1)[:, ::-1]
             terms = beyond[:, k - k[0]] + beyond[:, k + d + 1 - first]
@@ -169,89 +174,3 @@ class BandVarianceSweep(PairSweep):
 def _products(panel: Panel, columns: slice, lag: int) -> Iterator[np.ndarray]:
     shifted = slice(columns.start + lag, columns.stop + lag)
     return map(np.multiply, panel.blocks(columns), panel.blocks(shifted))
-
-
-def near_width(bandwidth: int) -> int:
-    """Blocks so wide that pairs in non-adjacent ones have their full weight in the variance."""
-    return -(-(2 * bandwidth + 1) // TILE) * TILE
-
-
-@dataclass(frozen=True, eq=False)
-class FarSweep(Sweep):
-    """Orders 1 and 2 for the pairs that a sweep with ``near`` leaves out, from Gram matrices.
-
-    Gives ``cross``: ΣS_11 and n(n−3)·Σσ̂² over pairs j1 < j2, then Σe_1 and Σe_2 over pairs of
-    product columns, where each square x_s² counts half.
-    """
-
-    rows: int
-    near: int
-    bandwidth: int
-    profile: Profile = field(compare=False)
-    title: ClassVar[str] = "Sums far from the band"
-    cheaper: ClassVar[str] = "method='qiu-chen'; a smaller bandwidth"
-
-    @classmethod
-    def plan(cls, reader: Reader, budget: int, near: int, bandwidth: int) -> Self:
-        profile, sizes = Profile.unknown(reader), halvings(min(reader.shape[0], 512), 2)
-        return first_fit((cls(reader, rows, near, bandwidth, profile) for rows in sizes), budget)
-
-    def knowing(self, profile: Profile) -> Self:
-        return replace(self, profile=profile)
-
-    @property
-    def n_tiles(self) -> int:
-        return n_pairs(self.reader.shape[0], self.rows)
-
-    @property
-    def n_parts(self) -> int:
-        wanted = -(-task_count(self.cost().seconds) // self.n_tiles)
-        return min(wanted, -(-self.reader.shape[1] // self._panel))
-
-    @property
-    def _panel(self) -> int:
-        return self.near * max(min(self.rows * 32, 2048) // self.near, 1)
-
-    def compute(self, tile: int, part: int) -> Partial:
-        reader, (n, p) = self.reader, self.reader.shape
-        down, across = block_pair(tile, self.rows, n)
-        linear = length(down) if down == across else 1
-        run, mine = None, share(p, self._panel, part, self.n_parts)
-        for panel in spans(mine.stop, self._panel, mine.start):
-            columns = slice(panel.start, min(panel.stop + self.bandwidth, p))
-            left = reader.read(down, columns)
-            right = left if down == across else reader.read(across, columns)
-            for own in spans(length(panel), self.near):
-                trace = self.profile.scatter[0, panel][own].sum()
-                x = left[:, own.start : own.stop + self.bandwidth]
-                y = x if left is right else right[:, own.start : own.stop + self.bandwidth]
-                new = far_pairs.single(
-                    far_pairs.signature(x, y, length(own), self.bandwidth, n, trace)
-                )
-                run = new if run is None else far_pairs.join(run, new, linear)
-        assert run is not None
-        return run | {"linear": np.array(linear)}
-
-    def merge(self, first: Partial, second: Partial) -> Partial:
-        return far_pairs.join(first, second, int(first["linear"])) | {"linear": first["linear"]}
-
-    def close(self, tile: int, merged: Partial) -> Partial:
-        return {"cross": merged["cross"]}
-
-    def absorb(self, total: Partial, tile: int, closed: Partial) -> None:
-        total["cross"] = total.get("cross", 0) + closed["cross"]
-
-    def cost(self) -> Cost:
-        n, p = self.reader.shape
-        blocks, width = -(-n // self.rows), min(self._panel + self.bandwidth, p)
-        panels = 2 * self.block_bytes(self.rows, width) + 32 * self.rows * self.near
-        return Cost(
-            f"{self.rows:,} × {self.rows:,} samples, {self.near:,} features at a time",
-            self.fixed_bytes + panels + 8 * 36 * (self.rows + 1) ** 2,
-            float(n * (self.bandwidth + 6) + 300 * blocks) * n * p,
-            *self.traffic(self.rows, width, blocks),
-        )
-
-    def miniature(self, reader: Reader) -> Self:
-        small = {"bandwidth": min(self.bandwidth, 8), "near": TILE}
-        return replace(self, reader=reader, profile=Profile.unknown(reader), **small)

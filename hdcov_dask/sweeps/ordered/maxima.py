@@ -1,8 +1,9 @@
-"""Pairs sweeps that keep maxima: Cai-Liu-Xia, Xiao-Wu, and Bickel and Levina's risk."""
+"""Pairs sweeps that keep maxima: of covariances, plain or standardised, and of column sums."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import ClassVar, Self
 
 import numpy as np
@@ -67,6 +68,34 @@ class MaximumSweep(PairSweep):
 
     def miniature(self, reader: Reader) -> Self:
         return replace(super().miniature(reader), first=0)
+
+
+@dataclass(frozen=True, eq=False)
+class LargestCovarianceSweep(PairSweep):
+    """Gives ``leaders``: the largest |S_11| among the pairs at lag ``first`` or more."""
+
+    first: int
+    title: ClassVar[str] = "Leading pairs"
+    widest_tile: ClassVar[int] = 256
+
+    def compute(self, tile: int, part: int) -> Partial:
+        leaders = no_leaders(1)
+        if opened := self.open(part):
+            left, right, tiles = opened
+            for x, y in tiles:
+                blocks = zip(left.blocks(x), right.blocks(y), strict=True)
+                products = reduce(np.add, (a.T @ b for a, b in blocks))
+                if (skip := self.first - (y.start - x.start)) > -length(x):
+                    products = np.triu(products, skip)
+                if len(leaders) < KEPT or max(products.max(), -products.min()) >= leaders[-1, 0]:
+                    leaders = add_leaders(leaders, np.abs(products), np.r_[x], np.r_[y], products)
+        return {"leaders": leaders}
+
+    def cost(self) -> Cost:
+        return self.pair_cost(8, 1, 2 * self.reader.shape[0] + 30)
+
+    def miniature(self, reader: Reader) -> Self:
+        return replace(super().miniature(reader), first=1)
 
 
 @dataclass(frozen=True, eq=False)

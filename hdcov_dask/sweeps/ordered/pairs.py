@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from hdcov_dask.data.reader import Reader
-from hdcov_dask.data.source import block, spans
+from hdcov_dask.data.source import block, length, spans
 from hdcov_dask.engine.base import (
     FLOP_RATE,
     Cost,
@@ -63,6 +63,8 @@ class PairSweep(Sweep):
     profile: Profile = field(compare=False)
     widest_tile: ClassVar[int] = TILE
     least_panel: ClassVar[int] = TILE
+    # The share of its cost that a tile still has for a pair out of reach.
+    idle: ClassVar[float] = 1.0
 
     @classmethod
     def plan(cls, reader: Reader, budget: int, *, near: int | None = None, **settings: Any) -> Self:
@@ -124,7 +126,8 @@ class PairSweep(Sweep):
     @property
     def n_feature_pairs(self) -> float:
         p = self.reader.shape[1]
-        return p * min(p / 2 + self.tile / 4, 1.5 * self.near if self.near else p)
+        within = 1.5 * self.near + self.idle * max(TILE - self.near, 0) if self.near else p
+        return p * min(p / 2 + self.tile / 4, within)
 
     def open(self, index: int) -> tuple[Panel, Panel, list[tuple[slice, slice]]] | None:
         """Read a pair of panels, and list its tiles. None if it has none."""
@@ -139,7 +142,9 @@ class PairSweep(Sweep):
         tiles = [
             (x, y)
             for x in spans(left.stop, self.tile, left.start)
-            for y in spans(min(right.stop, self._reach(x)), self.tile, max(right.start, x.start))
+            for y in spans(
+                min(right.stop, self._reach(x.stop - 1)), self.tile, max(right.start, x.start)
+            )
         ]
         if not tiles:
             return None
@@ -151,8 +156,14 @@ class PairSweep(Sweep):
         second = read(right)
         return second if left.start == right.start else read(left), second, tiles
 
-    def _reach(self, x: slice) -> int:
-        return (x.start // self.near + 2) * self.near if self.near else self.reader.shape[1]
+    def _reach(self, feature: Any) -> Any:
+        """Where the partners of a feature, or of each of several, end."""
+        near = self.near or self.reader.shape[1]
+        return (feature // near + 2) * near
+
+    def ends(self, x: slice, y: slice) -> np.ndarray:
+        """For each feature of ``x``, how many of ``y`` are within its reach."""
+        return np.clip(self._reach(np.arange(x.start, x.stop)) - y.start, 0, length(y))
 
     def merge(self, first: Partial, second: Partial) -> Partial:
         return {
