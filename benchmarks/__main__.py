@@ -9,18 +9,20 @@ from pathlib import Path
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_info
 
-from . import buckets, cluster, growth, peers, speed, tables, tuples
+from . import buckets, cluster, genotypes, growth, peers, speed, tables, tuples
 from .harness import HEADER
 
-SWEEPS = [speed.gram, speed.wide, speed.genotypes, speed.object_storage, speed.pairs, speed.lags]
+SWEEPS = [speed.gram, speed.wide, speed.object_storage, speed.pairs, speed.lags]
+PEERS = [peers.maximum, peers.ahmad]
 SUITES = {
-    "speed": [*SWEEPS, speed.designs, speed.sets, speed.overhead, peers.maximum, peers.ahmad],
+    "speed": [*SWEEPS, speed.designs, speed.sets, speed.overhead, speed.start_up, *PEERS],
+    "genotypes": [genotypes.bits, genotypes.plink],
     "data": [speed.layouts, speed.appending, tables.conversion],
     "buckets": [buckets.any_n, buckets.client_memory],
     "tuples": [tuples.against_pairs, tuples.linear],
     "million": [tuples.million],
     "growth": [growth.tenfold],
-    "cluster": [cluster.scaling, cluster.limited, cluster.windows, cluster.bed, cluster.all_pairs],
+    "cluster": [cluster.scaling, cluster.limited, cluster.windows, cluster.bed],
 }
 SINGLE = {benchmark.__name__: [benchmark] for suite in SUITES.values() for benchmark in suite}
 

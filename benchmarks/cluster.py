@@ -86,12 +86,6 @@ def limited(folder: Path) -> Iterator[Row]:
     )
 
 
-def all_pairs(folder: Path) -> Iterator[Row]:
-    yield from _limited(
-        "Bandedness, six orders, 50 × 50,000", hd.bandedness_test, store(folder, 50, 50_000), 1
-    )
-
-
 def windows(folder: Path) -> Iterator[Row]:
     data, groups = store(folder, 200, 5_000_000), np.arange(200) % 2
     work = "200 × 5,000,000 (4 GB)"

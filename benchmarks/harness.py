@@ -59,7 +59,7 @@ def slower(work: str, against: str, ours: float, theirs: float, target: float | 
     return Row(work, against, ours / theirs, target, f"{ours:.3g} s, {theirs:.3g} s")
 
 
-def faster(work: str, against: str, ours: float, theirs: float, target: float) -> Row:
+def faster(work: str, against: str, ours: float, theirs: float, target: float | None) -> Row:
     return Row(
         f"{work} (speed-up)", against, theirs / ours, target, f"{ours:.3g} s, {theirs:.3g} s", True
     )
@@ -103,9 +103,9 @@ def store(
     return path
 
 
-def bed_file(folder: Path, n: int, p: int) -> Path:
-    """PLINK's three files with random calls, none missing, kept between runs. 4 must divide n."""
-    path, rng = folder / f"{n}x{p}.bed", np.random.default_rng(0)
+def bed_file(folder: Path, n: int, p: int, missing: float = 0) -> Path:
+    """PLINK's three files with random calls, kept between runs. 4 must divide n."""
+    path, rng = folder / f"{n}x{p}-{round(100 * missing)}.bed", np.random.default_rng(0)
     if not path.exists():
         complete = [byte for byte in range(256) if all(byte >> at & 3 != 1 for at in (0, 2, 4, 6))]
         path.with_suffix(".fam").write_text("".join(f"f s{at} 0 0 0 -9\n" for at in range(n)))
@@ -113,7 +113,11 @@ def bed_file(folder: Path, n: int, p: int) -> Path:
         with path.with_suffix(".partial").open("wb") as file:
             file.write(b"\x6c\x1b\x01")
             for part in spans(p * n // 4, 2**24):
-                file.write(rng.choice(np.array(complete, np.uint8), part.stop - part.start).data)
+                packed = rng.choice(np.array(complete, np.uint8), part.stop - part.start)
+                for at in (0, 2, 4, 6) if missing else ():
+                    lost = rng.random(len(packed)) < missing
+                    packed[lost] = packed[lost] & ~np.uint8(3 << at) | 1 << at
+                file.write(packed.data)
         path.with_suffix(".partial").rename(path)
     return path
 

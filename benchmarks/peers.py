@@ -47,7 +47,7 @@ def maximum(folder: Path) -> Iterator[Row]:
     (ours, found), peak = in_fresh_process(_ours, "cai-liu-xia", 10_000)
     agree(found, expected, 1e-6)
     work = "Cai-Liu-Xia, 200 × 10,000"
-    yield faster(work, "scikit-covtest", ours, theirs, 10)
+    yield faster(work, "scikit-covtest", ours, theirs, 12)
     measured = f"{peak:,.0f} MB, {their_peak:,.0f} MB"
     yield Row(
         f"{work}: the process's peak memory", "scikit-covtest", peak / their_peak, 0.1, measured

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import os
+import subprocess
+import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import s3fs
 import zarr
 from threadpoolctl import threadpool_limits
@@ -96,17 +100,6 @@ def layouts(folder: Path) -> Iterator[Row]:
             )
 
 
-def genotypes(folder: Path) -> Iterator[Row]:
-    path, as_float = store(folder, 2000, 100_000, "int8"), folder / "dosages.zarr"
-    if not as_float.exists():
-        zarr.create_array(as_float, data=zarr.open_array(path)[:].astype("f4"), chunks=(500, 2000))
-    (ours, plain), (found, expected) = race(lambda: hd.gram(path), lambda: hd.gram(as_float))
-    np.testing.assert_array_equal(found.matrix, expected.matrix)
-    yield faster(
-        "Gram matrix, 2,000 × 100,000 int8", "the float64 path; equal bits", ours, plain, 1.6
-    )
-
-
 def object_storage(folder: Path) -> Iterator[Row]:
     os.environ.update(servers.ENVIRONMENT)
     path = store(folder, 2000, 100_000, "int8")
@@ -123,7 +116,11 @@ def object_storage(folder: Path) -> Iterator[Row]:
             (delayed, direct), (first, second) = race(*runs)
     np.testing.assert_array_equal(first.matrix, second.matrix)
     yield slower(
-        "That int8 store on loopback S3, 50 ms a request", "no delay", delayed, direct, 1.3
+        "A 2,000 × 100,000 int8 store on loopback S3, 50 ms a request",
+        "no delay",
+        delayed,
+        direct,
+        1.3,
     )
 
 
@@ -198,6 +195,20 @@ def overhead(folder: Path) -> Iterator[Row]:
         20,
         measured,
     )
+
+
+def start_up(folder: Path) -> Iterator[Row]:
+    table = pd.DataFrame(noise(200, 60)).add_prefix("f").assign(group=["a", "b"] * 100)
+    table.to_csv(path := folder / "small.csv", index=False)
+    # Both sides keep their bytecode, as an installation does.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    run = partial(subprocess.run, check=True, capture_output=True, env=environment)
+    command = [Path(sys.executable).with_name("hdcov"), "homogeneity", path, "--groups", "group"]
+    imports = "import pandas, scipy.special"
+    (ours, theirs), _ = race(
+        partial(run, command), partial(run, [sys.executable, "-c", imports]), rounds=25
+    )
+    yield slower("`hdcov homogeneity` on a 200 × 60 CSV", f"`{imports}`", ours, theirs, 2)
 
 
 def appending(folder: Path) -> Iterator[Row]:

@@ -2,6 +2,8 @@
 
 import ast
 import graphlib
+import subprocess
+import sys
 from pathlib import Path
 
 import grimp
@@ -10,7 +12,8 @@ import hdcov_dask
 
 PACKAGE = Path(hdcov_dask.__file__).parent
 NUMBA_KERNELS = tuple(
-    f"hdcov_dask.kernels.{name}" for name in ("exact", "symmetric", "fingerprint")
+    f"hdcov_dask.kernels.{name}"
+    for name in ("exact", "symmetric", "fingerprint", "tuples", "popcount", "planes", "call_tile")
 )
 
 
@@ -31,3 +34,17 @@ def test_only_the_commands_and_numba_load_our_modules_late():
         if node.module not in NUMBA_KERNELS
     ]
     assert late == []
+
+
+def test_a_small_table_loads_only_what_it_needs(tmp_path):
+    table = hdcov_dask.simulate.groups([10, 10], 6).to_numpy()
+    rows = (f"{'ab'[at % 2]},{','.join(map(str, row))}\n" for at, row in enumerate(table))
+    (tmp_path / "t.csv").write_text("arm,u,v,w,x,y,z\n" + "".join(rows))
+    command = ["-m", "hdcov_dask", "homogeneity", tmp_path / "t.csv", "--groups", "arm"]
+    run = subprocess.run(
+        [sys.executable, "-X", "importtime", *command], capture_output=True, text=True, check=True
+    )
+    loaded = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
+    heavy = {"dask.array", "distributed", "matplotlib", "numba", "numcodecs", "scipy.stats", "zarr"}
+    assert "pandas" in loaded
+    assert not loaded & heavy

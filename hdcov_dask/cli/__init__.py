@@ -2,9 +2,21 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
+import sys
+from copy import copy
+
 from hdcov_dask.cli import cohorts, demo, hypotheses, stores  # noqa: F401  (they register themselves)
 from hdcov_dask.cli.app import app
 
 
 def main() -> None:
-    app(prog_name="hdcov")
+    # The libraries' objects all live to the end. Searching them for garbage, as they load and
+    # again at the exit, would be a fifth of a small test's time.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
+    # Typer builds every command's options, though only one command runs.
+    named, own = [one for one in app.registered_commands if [one.name] == sys.argv[1:2]], copy(app)
+    own.registered_commands = named or app.registered_commands
+    own(prog_name="hdcov")

@@ -62,7 +62,6 @@ def _register(hypothesis: Hypothesis) -> None:
     ) -> None:
         from hdcov_dask.engine.cluster import connect
         from hdcov_dask.hypotheses.planning import function_of, plan
-        from hdcov_dask.report.page import write_report
         from hdcov_dask.result.spreadsheet import to_csv, write_csv
         from hdcov_dask.storage.location import Location
 
@@ -94,6 +93,8 @@ def _register(hypothesis: Hypothesis) -> None:
         if table not in (None, "-"):
             write_csv(outcome.to_frame(), at(table))  # type: ignore[attr-defined]
         if running.report is not None:
+            from hdcov_dask.report.page import write_report
+
             write_report(outcome, running.report, storage_options=reading.options)
 
     run.__doc__ = hypothesis.question
@@ -104,7 +105,6 @@ def _register(hypothesis: Hypothesis) -> None:
 
 def _check_outputs(running: Running, table: str | None, inputs: list[Any], at: Any) -> None:
     """Fail now, rather than after the long work."""
-    from hdcov_dask.report.page import check_report
     from hdcov_dask.storage.location import check_output
 
     for name, value in {"--report": running.report, "--csv": table}.items():
@@ -114,6 +114,8 @@ def _check_outputs(running: Running, table: str | None, inputs: list[Any], at: A
         raise DataError("--csv - and --json cannot share the standard output.")
     reports = [] if running.report is None else [at(running.report)]
     for report in reports:
+        from hdcov_dask.report.page import check_report
+
         check_report(report, inputs)
     if table not in (None, "-"):
         check_output(at(table), "the table", [*inputs, *reports])

@@ -116,10 +116,16 @@ class Reader:
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         """A block, which must not be changed. It keeps its stored type if nothing is applied."""
-        values = self._gather(self.rows[rows], self.columns[columns])
+        return self.prepared(self.stored(rows, columns), rows, columns)
+
+    def stored(self, rows: slice, columns: slice) -> np.ndarray:
+        return self._gather(self.rows[rows], self.columns[columns])
+
+    def prepared(self, values: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
         if not self.is_prepared:
             return values
-        values = np.array(values, np.float64, order="C")
+        if self.log or self.centre is None:
+            values = np.array(values, np.float64, order="C")
         if self.log == LOG1P:
             refuse(values, values <= -1, rows, columns)
             np.log1p(values, out=values)
@@ -128,7 +134,12 @@ class Reader:
             np.log(values, out=values)
         if self.centre is not None:
             centre = self.centre[:, columns]
-            values -= centre if len(centre) == 1 else centre[self.groups[rows]]
+            # One new array at most: its pages cost more than the arithmetic.
+            if len(centre) > 1:
+                out = centre = centre.take(self.groups[rows], axis=0)
+            else:
+                out = values if self.log else np.empty(values.shape)
+            values = np.subtract(values, centre, out=out, dtype=np.float64)
             if self.fill:
                 values[np.isnan(values)] = 0
             if self.scale is not None:

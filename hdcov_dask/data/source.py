@@ -55,6 +55,17 @@ class Source(ABC):
     remote: bool = False
     # Whether the values lie in a cluster's memory already.
     on_cluster: bool = False
+    # Whether ``packed`` gives genotypes.
+    packs_calls: bool = False
+
+    @property
+    def suggests_calls(self) -> bool:
+        """A plan's guess, which reads no values, that they are genotypes."""
+        return self.packs_calls or self.dtype.itemsize == 1
+
+    def packed(self, box: Box) -> np.ndarray:
+        """PLINK's row of bytes for each feature, from a first sample that 4 divides."""
+        raise NotImplementedError
 
     @abstractmethod
     def read(self, box: Box) -> np.ndarray:

@@ -16,6 +16,7 @@ from types import SimpleNamespace
 from typing import Any, Protocol
 
 import dask
+from dask import threaded
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 
@@ -110,9 +111,10 @@ class Threads:
             self.pool.shutdown(cancel_futures=True)
 
     def submit(self, node: Delayed, rank: int) -> Any:
+        # `compute` would import `distributed`, which takes longer than a small test.
         if self.inline:
-            return SimpleNamespace(result=partial(node.compute, scheduler="synchronous"))
-        return self.drivers.submit(node.compute, scheduler="threads", pool=self.pool)
+            return SimpleNamespace(result=partial(dask.get, node.dask, node.key))
+        return self.drivers.submit(threaded.get, node.dask, node.key, pool=self.pool)
 
 
 def _unwrap(sweep: Sweep) -> Sweep:

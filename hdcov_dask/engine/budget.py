@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import TypeVar
 
 import dask
+import psutil
 from dask.utils import parse_bytes
 
 from hdcov_dask.engine.base import Sweep
@@ -18,6 +22,13 @@ S = TypeVar("S", bound=Sweep)
 _LARGEST_DEFAULT = 2**30
 # What a worker uses with the libraries loaded and the kernels compiled.
 _WORKER_BASELINE = 300e6
+_CGROUP_LIMITS = (
+    "memory.max",
+    "memory.high",
+    "memory.low",
+    "memory/memory.limit_in_bytes",
+    "memory/memory.soft_limit_in_bytes",
+)
 
 
 def size(n_bytes: float) -> str:
@@ -44,10 +55,18 @@ def default_budget(limit: float, threads: int) -> int:
     return min(2 ** int(math.log2(room)), _LARGEST_DEFAULT)
 
 
+@cache
 def machine_memory() -> int:
-    from distributed.system import MEMORY_LIMIT
+    """The limit that ``distributed`` finds. Importing that takes longer than a small test."""
+    limits = [psutil.virtual_memory().total]
+    for name in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    with suppress(ImportError, OSError):
+        import resource
 
-    return MEMORY_LIMIT
+        limits.append(resource.getrlimit(resource.RLIMIT_RSS)[1])
+    return min(limit for limit in limits if limit > 0)
 
 
 def client_memory() -> int:

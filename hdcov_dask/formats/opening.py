@@ -7,7 +7,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,6 @@ from hdcov_dask.data.doubts import FEATURE
 from hdcov_dask.data.matrix import Data
 from hdcov_dask.data.watch import Watch
 from hdcov_dask.errors import DataError, check_choice
-from hdcov_dask.formats.arrays.stores import MARKERS
 from hdcov_dask.formats.arrays.zarr_array import files_behind
 from hdcov_dask.formats.checks import intruders, values
 from hdcov_dask.formats.reading import Reading
@@ -27,8 +26,14 @@ from hdcov_dask.formats.spool import Parsed
 from hdcov_dask.formats.store import layout
 from hdcov_dask.formats.tables.roles import IN_ROWS
 from hdcov_dask.formats.tables.sheet import join_sheet, read_sheet
+from hdcov_dask.late import Late
 from hdcov_dask.storage.location import Location
 from hdcov_dask.storage.urls import is_chained
+
+if TYPE_CHECKING:
+    from hdcov_dask.formats.arrays import stores
+else:
+    stores = Late("hdcov_dask.formats.arrays.stores")
 
 
 def open_data(
@@ -214,7 +219,7 @@ def _file_mark(file: Location) -> object:
 
 
 def _root_mark(store: Location) -> object:
-    for name in MARKERS:
+    for name in stores.MARKERS:
         with suppress(FileNotFoundError, PermissionError):
             if mark := (store / name).stamp().mark:
                 return mark

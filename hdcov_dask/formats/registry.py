@@ -8,7 +8,6 @@ from typing import Any
 
 import pandas as pd
 import xarray as xr
-import zarr
 from scipy import sparse
 
 from hdcov_dask.data.matrix import Data
@@ -24,6 +23,7 @@ from hdcov_dask.formats.store import layout
 from hdcov_dask.formats.tables import files
 from hdcov_dask.formats.tables.frame import open_frame
 from hdcov_dask.formats.tables.table import open_table
+from hdcov_dask.late import is_a
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def _vcf_field(r: Request) -> str | None:
 
 
 def _is_vcf(r: Request) -> bool:
-    if not isinstance(r.given, zarr.Group | xr.Dataset | xr.DataArray):
+    if not (r.is_group or isinstance(r.given, xr.Dataset | xr.DataArray)):
         return False
     if r.is_group and (layout.KEY in r.given.attrs or anndata.is_anndata(r.given)):
         return False
@@ -127,7 +127,7 @@ FORMATS = (
     ),
     Format(
         "a bare Zarr array",
-        _is(zarr.Array),
+        lambda r: is_a(r.given, "zarr", "Array"),
         lambda r: labelled.from_zarr(r.given, {}, r.reading, r.origin),
         _AXES,
         _WHOLE,
@@ -142,7 +142,7 @@ FORMATS = (
     ),
     Format(
         "a Zarr group",
-        _is(zarr.Group),
+        lambda r: r.is_group,
         lambda r: labelled.from_group(r.arrays, r.reading, r.origin),
         ("variable", *_AXES),
         _WHOLE,

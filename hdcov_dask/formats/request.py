@@ -10,28 +10,27 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from http import HTTPStatus
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import zarr
 from fsspec import FSMap
-from zarr.abc.store import Store
 
 from hdcov_dask.errors import DataError, listing
 from hdcov_dask.formats.arrays.anndata import is_anndata
-from hdcov_dask.formats.arrays.stores import (
-    MARKERS,
-    Guard,
-    location_of,
-    portable,
-    store_at,
-    zip_store_at,
-)
 from hdcov_dask.formats.reading import Reading
 from hdcov_dask.formats.tables.files import ZIP, seekable
 from hdcov_dask.formats.tables.lines import beginning
 from hdcov_dask.formats.tables.sheet import Sheet
+from hdcov_dask.late import Late, is_a
 from hdcov_dask.storage.location import Location
 from hdcov_dask.storage.retries import http_status, is_denied, retrying
+
+if TYPE_CHECKING:
+    import zarr
+
+    from hdcov_dask.formats.arrays import stores
+else:
+    zarr = Late("zarr")
+    stores = Late("hdcov_dask.formats.arrays.stores")
 
 NOWHERE = Location("a Zarr store")
 HDF5 = b"\x89HDF"
@@ -65,7 +64,7 @@ class Request:
 
     @property
     def is_group(self) -> bool:
-        return isinstance(self.given, zarr.Group)
+        return is_a(self.given, "zarr", "Group")
 
     @cached_property
     def arrays(self) -> dict[str, Any]:
@@ -83,31 +82,35 @@ def locate(data: Any, storage_options: Mapping[str, Any] | None) -> Location | N
     """Where the data are, if they are stored."""
     if isinstance(data, str | os.PathLike | Location):
         return Location.of(data, storage_options)
-    if isinstance(data, zarr.Array | zarr.Group | Store | FSMap):
-        return location_of(portable(getattr(data, "store", data))) or NOWHERE
+    if is_a(data, "zarr", "Array", "Group") or _is_store_object(data):
+        return stores.location_of(stores.portable(getattr(data, "store", data))) or NOWHERE
     return None
+
+
+def _is_store_object(given: Any) -> bool:
+    return isinstance(given, FSMap) or is_a(given, "zarr.abc.store", "Store")
 
 
 def examine(request: Request) -> Request:
     """Open a Zarr store, or read a file's first bytes."""
     given, location = request.given, request.location
-    if isinstance(given, zarr.Array | zarr.Group):
-        return _with_node(request, Guard(portable(given.store)), given.path)
-    if isinstance(given, Store | FSMap):
-        return _with_node(request, Guard(portable(given)), "")
+    if is_a(given, "zarr", "Array", "Group"):
+        return _with_node(request, stores.Guard(stores.portable(given.store)), given.path)
+    if _is_store_object(given):
+        return _with_node(request, stores.Guard(stores.portable(given)), "")
     if location is None:
         return request
     if location.is_local and not location.exists() and Path(f"{location.url}.bed").is_file():
         return examine(replace(request, location=Location(f"{location.url}.bed")))
     if _is_store(location):
         try:
-            return _with_node(request, store_at(location), "")
+            return _with_node(request, stores.store_at(location), "")
         except _NoMetadata:
             return examine(replace(request, location=_matrix_in(location)))
     with location.stream() as file:
         start = retrying(lambda: file.read(4096))
     if start.startswith(ZIP) and (root := _root_in_zip(location)) is not None:
-        return _with_node(replace(request, is_zipped=True), zip_store_at(location), root)
+        return _with_node(replace(request, is_zipped=True), stores.zip_store_at(location), root)
     return replace(request, given=location, start=start)
 
 
@@ -130,7 +133,7 @@ def _is_store(location: Location) -> bool:
     if location.is_local and location.exists():
         return Path(location.url).is_dir()
     denial = None
-    for name in () if location.is_local else MARKERS:
+    for name in () if location.is_local else stores.MARKERS:
         try:
             # Some servers answer any path below a file with the file, or with a page.
             if ((location / name).read() or b"").lstrip().startswith(b"{"):
@@ -151,7 +154,7 @@ def _root_in_zip(location: Location) -> str | None:
     """The folder of the one outermost Zarr node, if the archive has any."""
     with seekable(location) as file, zipfile.ZipFile(file) as archive:
         places = [name.rpartition("/") for name in archive.namelist()]
-    folders = {folder for folder, _, name in places if name in MARKERS}
+    folders = {folder for folder, _, name in places if name in stores.MARKERS}
     if not folders:
         return None
     root = min(folders, key=len)

@@ -45,12 +45,25 @@ def description(
         "calibration": finding.calibration,
         "n_samples": sums.diagnostics.n,
         "n_features": sums.data.shape[1],
-        "details": xr.Dataset(details),
+        "details": _dataset(details),
         "notes": (*warnings.values(), *finding.notes, *sums.data.notes),
         "arguments": plain(hypothesis.arguments(method, used)),
         "source": sums.data.origin,
         "preparation": sums.data.preparation,
     }
+
+
+def _dataset(details: Mapping[str, Any]) -> xr.Dataset:
+    """Unless told that they are plain arrays, xarray loads all of ``dask.array`` to find out."""
+
+    def variable(item: Any) -> Any:
+        dims, values = item if isinstance(item, tuple) else ((), item)
+        is_plain = isinstance(values, np.ndarray | np.generic | list | str | int | float)
+        if is_plain and (array := np.asarray(values)).dtype.kind in "biufU":
+            return xr.Variable(dims, array, fastpath=True)
+        return item
+
+    return xr.Dataset({name: variable(item) for name, item in details.items()})
 
 
 def make_result(

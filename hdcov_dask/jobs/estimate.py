@@ -6,7 +6,6 @@ import time
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import numcodecs
 import numpy as np
 
 from hdcov_dask.data.arrays import InMemory
@@ -127,7 +126,10 @@ def _rehearse(sweep: Sweep) -> tuple[float, float]:
     real = sweep.reader
     n, p = min(real.shape[0], 2048), real.shape[1]
     noise = np.random.default_rng(0).standard_normal(_REHEARSAL_VALUES, np.float32)
-    noise = (noise if real.source.dtype.kind == "f" else noise > 0).astype(real.source.dtype)
+    is_whole = real.source.dtype.kind != "f" or real.source.packs_calls
+    noise = (noise > 0 if is_whole else noise).astype(
+        np.int8 if real.source.packs_calls else real.source.dtype
+    )
 
     def miniature(width: int) -> Sweep:
         source = InMemory(noise[: n * width].reshape(n, width))
@@ -158,6 +160,8 @@ def _read_rate(source: Source) -> float:
     """Bytes a second, taking a compressed source to decode as zstd does on noise."""
     if source.held_bytes and not source.compressed:
         return np.inf
+    import numcodecs
+
     values = np.random.default_rng(0).standard_normal(2**19, np.float32)
     codec, out = numcodecs.Zstd(), values.copy()
     packed = codec.encode(values)

@@ -48,8 +48,9 @@ def schedule(job: Job, resources: Resources, *, may_stage: bool = True) -> Sched
     profiler = partial(ProfileSweep.plan, **settings) if is_profiled(data, needs) else None
 
     def sweeps_over(reader: Reader) -> tuple[Sweep, ...]:
-        # Only the presence of a centre matters to a plan.
+        # Only the presence of a centre, and of a scale for each feature, matters to a plan.
         later = replace(reader, centre=np.empty(0)) if is_centred(data, needs) else reader
+        later = replace(later, scale=np.empty(0)) if data.standardized else later
         steps = [(planner, later) for planner in (*job.steps.values(), *job.later)]
         return fit_all([(profiler, reader), *steps] if profiler else steps, budget)
 

@@ -20,7 +20,9 @@ from hdcov_dask.kernels.expansion import expand, weight
 
 Blocks = Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]]
 
-_ROUNDING, _TOLERANCE = 16 * np.finfo(float).eps, 1e-7
+_ROUNDING = 16 * np.finfo(float).eps
+# By order. The bound is far above the error of a long polynomial, and near that of a short one.
+_TOLERANCES = {1: 1e-9, 2: 1e-9, 3: 1e-8, 4: 1e-7, 5: 1e-7, 6: 1e-7}
 # Rows of this length, one for each power sum, fit the first-level cache together.
 _LANES = 64
 _SIDE = 7
@@ -131,7 +133,7 @@ def exact_estimates(
     for order, value, size in zip(orders, values, sizes, strict=True):
         # An error matters if it shows beside both the value and its null standard deviation.
         noise = np.outer(spreads[0] ** order / comb(n, order) ** 0.5, spreads[1] ** order)
-        doubtful |= size * (_ROUNDING / _TOLERANCE) > np.maximum(noise, np.abs(value))
+        doubtful |= size * (_ROUNDING / _TOLERANCES[order]) > np.maximum(noise, np.abs(value))
     rows, columns = np.nonzero(doubtful)
     for start in range(0, len(rows), batch := max(_LANES, doubtful.size // 8)):
         i, j = rows[start : start + batch], columns[start : start + batch]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdcov_dask.kernels.calls import DOSAGES
+
 
 class Moments:
     """Skips NaN. The merge is Chan, Golub and LeVeque's, which does not cancel."""
@@ -25,12 +27,24 @@ class Moments:
             block -= mean
             if has_missing:
                 block[missing] = 0
-            share = count / np.maximum(self.count[group] + count, 1)
-            step = mean - self.mean[group]
-            between = step * (self.count[group] * share) * step
-            self.scatter[group] += np.einsum("ij,ij->j", block, block) + between
-            self.mean[group] += step * share
-            self.count[group] += count
+            self._merge(group, count, mean, np.einsum("ij,ij->j", block, block))
+
+    def add_tally(self, counts: np.ndarray) -> None:
+        """From how often each dosage occurs, by group and feature."""
+        count, seen = counts.sum(axis=0), np.where(counts > 0, DOSAGES, np.nan)
+        self.low = np.fmin(self.low, np.fmin.reduce(seen))
+        self.high = np.fmax(self.high, np.fmax.reduce(seen))
+        mean = (counts[1] + 2 * counts[2]) / np.maximum(count, 1)
+        self._merge(slice(None), count, mean, np.sum(counts * (DOSAGES - mean) ** 2, axis=0))
+
+    def _merge(
+        self, group: int | slice, count: np.ndarray, mean: np.ndarray, scatter: np.ndarray
+    ) -> None:
+        share = count / np.maximum(self.count[group] + count, 1)
+        step = mean - self.mean[group]
+        self.scatter[group] += scatter + step * (self.count[group] * share) * step
+        self.mean[group] += step * share
+        self.count[group] += count
 
     def result(self) -> dict[str, np.ndarray]:
         # Rounding must not give a constant feature a variance.

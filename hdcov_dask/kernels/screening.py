@@ -6,6 +6,8 @@ are left are computed in float64, so the screen changes no result.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 
@@ -14,27 +16,55 @@ class Side:
 
     def __init__(self, values: np.ndarray, codes: np.ndarray, sizes: np.ndarray) -> None:
         scale = np.sqrt(np.einsum("ij,ij->j", values, values) / len(values))
-        unit = values / np.where(scale > 0, scale, 1)
+        unit = np.empty(values.shape, np.float32)
+        np.multiply(values, 1 / np.where(scale > 0, scale, 1), out=unit, casting="same_kind")
+        unit = unit[np.argsort(codes, kind="stable")]
         # Weighted so that a product of two sides is a mean, and of their squares Σ(xy)²/n².
-        parts = [(unit[codes == code] / n**0.5).astype(np.float32) for code, n in enumerate(sizes)]
-        self.groups, self.squares = parts, np.concatenate(parts) ** 2
+        unit *= np.repeat(sizes**-0.5, sizes).astype(np.float32)[:, None]
+        self.groups = np.split(unit, sizes[:-1])
+        # Of every other sample, and of the rest with a row for each feature.
+        self.some, self.rest = np.square(unit[::2]), np.square(unit[1::2].T, order="C")
 
 
-def contenders(x: Side, y: Side, sizes: np.ndarray, bar: float) -> np.ndarray:
-    """A mask that includes every pair whose score reaches ``bar`` or is undefined.
+class Screen:
+    """One side and a bar, against any number of others.
 
-    With Q = Σ(xy)²/n² and a relative error γ in a float32 sum of N terms, the difference errs by
-    at most 2γ√(NQ) and its variance by 5γQ. Then use (a + b)² ≤ 1.01a² + 101b².
+    With the groups' means m of xy, and Q = Σ(xy)²/n², a pair reaches the bar if
+    (m₁ − m₂)² + bar·Σm²/n ≥ bar·Q. The left side is (a·m₁ − b·m₂)² + (c·m₂)². With a relative
+    error γ in a float32 sum of N terms, the squares of these two terms' errors sum to at most
+    3γ²(N + bar)·Q. Then use (u + δ)² ≤ 1.01u² + 101δ².
     """
-    total = float(sizes.sum())
-    gamma = (total + 16) * 2.0**-24
-    room = x.squares.T @ y.squares
-    room *= bar * (1 - 5 * gamma) - 404 * gamma**2 * total
-    means = [left.T @ right for left, right in zip(x.groups, y.groups, strict=True)]
-    reach = np.square(means[0] - means[1] if len(means) == 2 else means[0])
-    reach *= 1.01
-    for mean, n in zip(means, sizes.tolist(), strict=True):
-        np.square(mean, out=mean)
-        mean *= bar / n
-        reach += mean
-    return reach >= room
+
+    def __init__(self, x: Side, sizes: np.ndarray, bar: float) -> None:
+        total, shares = float(sizes.sum()), bar / sizes
+        gamma, a = (total + 16) * 2.0**-24, float(1 + shares[0]) ** 0.5
+        self.groups = [side.T * factor for side, factor in zip(x.groups, (a, 1 / a), strict=False)]
+        least = (bar * (1 - 5 * gamma) - 303 * gamma**2 * (total + bar)) / 1.01
+        self.some, self.rest = x.some.T * least, x.rest * least
+        # (c/b)²
+        self.weight = float(shares[0] + shares[-1] + shares[0] * shares[-1])
+
+    def contenders(self, y: Side, work: np.ndarray) -> np.ndarray:
+        """Flat positions that include every pair whose score reaches the bar or is undefined.
+
+        ``work`` has room for two float32 tiles: fresh pages would cost as much as the products.
+        """
+        shape = 2, len(self.rest), len(y.rest)
+        reach, other = both = work[: math.prod(shape)].reshape(shape)
+        for own, theirs, out in zip(self.groups, y.groups, both, strict=False):
+            np.matmul(own, theirs, out=out)
+        if len(self.groups) == 1:
+            np.square(reach, out=reach)
+        else:
+            reach -= other
+            np.square(both, out=both)
+            other *= self.weight
+            reach += other
+        # Half of Q rules out nearly all. A huge bar can overflow, and then rules out nothing.
+        left = np.flatnonzero(~(reach < np.matmul(self.some, y.some, out=other)))
+        if len(left) * y.rest.shape[1] > reach.size:
+            rest = (self.rest @ y.rest.T).ravel()[left]
+        else:
+            i, j = np.divmod(left, shape[2])
+            rest = np.einsum("ij,ij->i", self.rest[i], y.rest[j])
+        return left[~(reach.ravel()[left] < other.ravel()[left] + rest)]

@@ -21,6 +21,9 @@ GROUPS = np.arange(64) % 2
 CALLS = {
     "gram": lambda x, **o: hd.homogeneity_test(x, GROUPS, memory="40kB", **o),
     "pairs": lambda x, **o: hd.bandedness_test(x, 1, method="xiao-wu", memory="500kB", **o),
+    "tuples": lambda x, **o: hd.bandedness_test(
+        x.select(samples=slice(30)), 1, orders=(1, 3, 4), route="tuples", memory="700kB", **o
+    ),
     "lags": lambda x, **o: hd.superdiagonal_test(x, GROUPS, max_lag=39, memory="700kB", **o),
     "buckets": lambda x, **o: hd.correlation_test(x, GROUPS, n_resamples=99, memory="2MB", **o),
     "scan": lambda x, **o: hd.scan(

@@ -42,7 +42,8 @@ def test_a_killed_worker_changes_no_bit(client, tmp_path, name, share):
 
 
 @pytest.mark.parametrize(
-    ("name", "share"), [("gram", 0.05), ("gram", 0.8), ("pairs", 0.8), ("lags", 0.8), ("scan", 0.5)]
+    ("name", "share"),
+    [("gram", 0.05), ("gram", 0.8), ("pairs", 0.8), ("tuples", 0.8), ("lags", 0.8), ("scan", 0.5)],
 )
 def test_a_killed_client_resumes_on_other_workers(client, tmp_path, monkeypatch, name, share):
     calm, reads_saved = Watched(tmp_path / "calm"), []

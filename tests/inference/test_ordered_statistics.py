@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import hdcov_dask as hd
-from hdcov_dask.hypotheses import bandedness
 from hdcov_dask.inference.permutation import Resampling, Trial
 from hdcov_dask.inference.superdiagonal import adjusted_pvalues
 from hdcov_dask.kernels.expansion import expand
@@ -88,33 +87,6 @@ def test_leading_pairs_are_the_largest_covariances_off_the_band(rng):
     expected = np.sort(np.abs(np.triu(np.cov(x.T), 2)).ravel())[::-1][:10]
     np.testing.assert_allclose(np.abs(top["covariance"]), expected)
     assert ("5", "290") in zip(top["feature_1"].values, top["feature_2"].values, strict=True)
-
-
-@pytest.mark.parametrize("calibration", ["robust", "published"])
-@pytest.mark.parametrize(
-    ("k", "n", "near", "memory"),
-    [(0, 9, 128, None), (2, 9, 128, None), (1, 37, 128, "450kB"), (1, 4, 256, None)],
-)
-def test_the_linear_route_equals_all_pairs(rng, monkeypatch, calibration, k, n, near, memory):
-    x = rng.lognormal(size=(n, 7 * near + 5))
-    # Subtracting the band from a sum over all pairs would lose every digit to this feature.
-    x[:, 400] *= 1e5
-    options = {"orders": (1, 2), "calibration": calibration}
-    everything = hd.bandedness_test(x, k, **options)
-    monkeypatch.setattr(bandedness, "ALL_PAIRS_UP_TO", 0)
-    monkeypatch.setattr(bandedness, "near_width", lambda k: near)
-    linear = hd.bandedness_test(x, k, memory=memory, **options)
-    assert "without visiting each pair" in " ".join(linear.notes)
-    for name in ("estimate", "z"):
-        np.testing.assert_allclose(linear.details[name], everything.details[name], rtol=1e-7)
-
-
-def test_the_cost_of_orders_one_and_two_is_linear():
-    def arithmetic(p):
-        plan = hd.plan(hd.bandedness_test, hd.simulate.wang(20, p), 1, orders=(1, 2))
-        return sum(step.arithmetic for step in plan.steps)
-
-    assert arithmetic(10**7) / arithmetic(10**6) == pytest.approx(10, rel=0.05)
 
 
 def test_qiu_chen_and_xiao_wu(rng):

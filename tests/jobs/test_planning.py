@@ -3,6 +3,7 @@ import tracemalloc
 from functools import partial
 
 import dask
+import distributed.system
 import numpy as np
 import pytest
 import zarr
@@ -10,7 +11,7 @@ import zarr
 import hdcov_dask as hd
 from hdcov_dask.data.arrays import InMemory
 from hdcov_dask.engine import running
-from hdcov_dask.engine.budget import default_budget
+from hdcov_dask.engine.budget import default_budget, machine_memory
 from hdcov_dask.formats.arrays.labelled import from_source
 from hdcov_dask.jobs import execute
 from hdcov_dask.sweeps.features import staging
@@ -54,6 +55,9 @@ CALLS = {
     ),
     "drivers": lambda x, **o: hd.drivers(x, np.arange(150) % 2, top=None, n_resamples=1, **o),
     "linear": lambda x, **o: hd.bandedness_test(x, 0, orders=(1, 2), **o),
+    "tuples": lambda x, **o: hd.bandedness_test(
+        x.select(samples=slice(18), features=slice(600)), 2, route="tuples", **o
+    ),
     "maximum": lambda x, **o: hd.bandedness_test(
         x.select(features=slice(0, 600)), 2, method="xiao-wu", **o
     ),
@@ -169,7 +173,19 @@ def test_what_is_planned_is_what_runs(test, monkeypatch):
 def test_a_job_out_of_reach_names_cheaper_ones():
     plan = hd.plan(hd.bandedness_test, hd.simulate.wang(100, 10**7), 200)
     assert "out of reach" in plan.notes[0]
-    assert "orders 1 and 2" in plan.notes[0]
+    assert "lower orders" in plan.notes[0]
+
+
+def test_the_plan_gives_each_order_its_route():
+    notes = hd.plan(hd.bandedness_test, hd.simulate.wang(200, 20_000), 1).notes
+    assert [note.split(" of ")[0] for note in notes] == [
+        "Orders 3, 4, 5, 6: by pairs",
+        "Orders 1, 2: by tuples",
+    ]
+
+
+def test_the_machines_memory_is_what_distributed_finds():
+    assert machine_memory() == distributed.system.MEMORY_LIMIT
 
 
 def test_the_default_budget_follows_the_workers():

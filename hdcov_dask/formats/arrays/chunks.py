@@ -7,11 +7,12 @@ import struct
 import zlib
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numcodecs
 import numpy as np
-import zarr
+
+if TYPE_CHECKING:
+    import zarr
 
 _CODECS = ("zstd", "blosc", "gzip", "crc32c")
 _BLOSC_HEADER = struct.Struct("<4xIII")
@@ -49,6 +50,8 @@ def frame_check(array: zarr.Array) -> Callable[[Any], None] | None:
 
 def decoder(array: zarr.Array) -> Callable[[bytes], np.ndarray] | None:
     """For plain chunks of numbers; None for anything less plain."""
+    import numcodecs
+
     names, codecs = _names(array), list[Any](array.compressors)
     if array.shards or array.filters or array.dtype.kind not in "biuf":
         return None

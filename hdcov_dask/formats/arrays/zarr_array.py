@@ -9,29 +9,28 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import zarr
 
 from hdcov_dask.data.labels import check_samples
 from hdcov_dask.data.source import Box, Source, Survey, length, overlaps
 from hdcov_dask.errors import DataError, listing, shorten
 from hdcov_dask.formats.arrays import chunks
-from hdcov_dask.formats.arrays.stores import (
-    Guard,
-    Lost,
-    Unlistable,
-    damaged,
-    files_of,
-    location_of,
-    lost,
-)
+from hdcov_dask.late import Late, is_a
 from hdcov_dask.limits import MAX_CHUNK_BYTES, MAX_CHUNKS
 from hdcov_dask.storage.digest import digest
 from hdcov_dask.storage.location import Location
 from hdcov_dask.storage.retries import retrying
 from hdcov_dask.storage.stamps import Stamp
+
+if TYPE_CHECKING:
+    import zarr
+
+    from hdcov_dask.formats.arrays import stores
+else:
+    zarr = Late("zarr")
+    stores = Late("hdcov_dask.formats.arrays.stores")
 
 _UNNOTICED = ", so lost chunks go unnoticed."
 
@@ -49,7 +48,7 @@ class ZarrArray(Source):
         self.store, self.path, self.metadata = array.store, array.path, array.metadata
         self.complete = complete
         _check_grid(array)
-        self.location = location_of(array.store)
+        self.location = stores.location_of(array.store)
         # `rows` hides the end of an array that an append has not yet committed.
         self.shape = array.shape if rows is None else (rows, *array.shape[1:])
         self.dtype = array.dtype
@@ -65,7 +64,7 @@ class ZarrArray(Source):
         return {key: value for key, value in vars(self).items() if key != "_decode"}
 
     def _array(self) -> zarr.Array:
-        guard = Guard(self.store, self.complete, self.check)
+        guard = stores.Guard(self.store, self.complete, self.check)
         place = zarr.storage.StorePath(guard, self.path)
         return zarr.Array(zarr.AsyncArray(self.metadata, place))
 
@@ -99,10 +98,10 @@ class ZarrArray(Source):
                 out[outside] = values
             except FileNotFoundError:
                 if self.complete or not folder.is_dir():
-                    raise lost(f"{self.path}/{key}") from None
+                    raise stores.lost(f"{self.path}/{key}") from None
                 out[outside] = self.metadata.fill_value or 0
             except chunks.Damaged as error:
-                raise damaged(f"{folder / key}", error) from None
+                raise stores.damaged(f"{folder / key}", error) from None
         return out
 
     def survey(self) -> Survey:
@@ -110,13 +109,13 @@ class ZarrArray(Source):
         self._check_layout()
         try:
             files = self._files()
-        except Unlistable as why:
+        except stores.Unlistable as why:
             return Survey(() if self.complete else (f"{why}{_UNNOTICED}",))
         grid = [range(-(-size // step)) for size, step in zip(self.shape, self.chunks, strict=True)]
         keys = [self.metadata.encode_chunk_key(index) for index in itertools.product(*grid)]
         absent = [key for key in keys if key not in files]
         if absent and self.complete:
-            raise lost(f"{self.path}/{absent[0]}")
+            raise stores.lost(f"{self.path}/{absent[0]}")
         self.complete = not absent
         stamps = [files.get(key, Stamp()) for key in keys]
         times = [stamp.touched for stamp in stamps]
@@ -140,7 +139,7 @@ class ZarrArray(Source):
         place = self.location or Location("the Zarr store")
         settings: Any = {"zarr_format": self.metadata.zarr_format, "mode": "r"}
         with place.explaining():
-            now = zarr.open_array(Guard(self.store), path=self.path, **settings)
+            now = zarr.open_array(stores.Guard(self.store), path=self.path, **settings)
         then = self.metadata.to_dict() | {"shape": now.shape}
         if now.shape[0] < self.shape[0] or repr(then) != repr(
             now.metadata.to_dict() | {"attributes": then["attributes"]}
@@ -149,7 +148,7 @@ class ZarrArray(Source):
 
     def _files(self) -> Mapping[str, Stamp]:
         with (self.location or Location("the Zarr store")).explaining("list"):
-            return files_of(self.store, self.path)
+            return stores.files_of(self.store, self.path)
 
 
 def _check_grid(array: zarr.Array) -> None:
@@ -175,12 +174,12 @@ class Vectors:
 
     def read(self, array: Any) -> np.ndarray:
         check_samples(math.prod(array.shape), f"The array {shorten(array.name)}")
-        if not isinstance(array, zarr.Array):
+        if not is_a(array, "zarr", "Array"):
             return np.asarray(array[:])
         whole = tuple(slice(0, size) for size in array.shape)
         try:
             return ZarrArray(array, complete=True).read(whole)
-        except Lost:
+        except stores.Lost:
             # Most masks are all false, which writers do not store.
             if array.basename != "mask" or array.nchunks > 1:
                 self.gaps.append(array.path)
@@ -220,7 +219,7 @@ def files_behind(given: Any) -> list[Location]:
     if not hasattr(given, "__dask_graph__"):
         return []
     parts = getattr(given, "variables", {"": getattr(given, "variable", given)}).values()
-    places = ((location_of(one.store), one.path) for part in parts for one in _behind(part))
+    places = ((stores.location_of(one.store), one.path) for part in parts for one in _behind(part))
     return [store / path for store, path in places if store]
 
 

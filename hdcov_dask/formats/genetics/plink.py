@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
@@ -30,14 +31,19 @@ _WORDS = np.ascontiguousarray(_CALLS).view(np.uint32).ravel()
 class Bed(Derived):
     """Counts of the ``.bim``'s first allele. ``base`` has a row of bytes for each variant."""
 
+    packs_calls = True
+
     def __init__(self, file: Location, n: int, p: int) -> None:
         super().__init__(FlatFile(file, (p, -(-n // 4)), np.dtype(np.uint8), len(BED)))
         self.shape, self.dtype = (n, p), np.dtype(np.float32)
 
-    def read(self, box: Box) -> np.ndarray:
+    def packed(self, box: Box) -> np.ndarray:
         rows, columns = box
-        packed = self.base.read((columns, slice(rows.start // 4, -(-rows.stop // 4))))
-        calls = _WORDS[packed].view(np.int8)[:, rows.start % 4 :][:, : length(rows)].T
+        return self.base.read((columns, slice(rows.start // 4, -(-rows.stop // 4))))
+
+    def read(self, box: Box) -> np.ndarray:
+        rows = box[0]
+        calls = _WORDS[self.packed(box)].view(np.int8)[:, rows.start % 4 :][:, : length(rows)].T
         # Complete blocks stay integers, which the Gram sweep multiplies faster.
         return calls if calls.min() >= 0 else np.where(calls < 0, np.float32(np.nan), calls)
 
@@ -47,11 +53,10 @@ def open_bed(file: Location) -> Data:
     fam = require_beside(file, [f"{stem}.fam"], "samples")
     bim = require_beside(file, [f"{stem}.bim"], "variants")
     people, variants = list(rows_of(fam, None, range(6, 1000), notes)), Variants()
-    lines = rows_of(bim, None, range(5, 7), notes)
-    while batch := list(islice(lines, 2**16)):
-        # The distance in centimorgans may be absent.
-        contigs, positions, names = ([row[at] for row in batch] for at in (0, -3, 1))
-        variants.add(contigs, positions, names, bim)
+    # The distance in centimorgans may be absent. A flat list gives the collector nothing to search.
+    fields = chain.from_iterable(map(itemgetter(0, -3, 1), rows_of(bim, None, range(5, 7), notes)))
+    while batch := list(islice(fields, 3 * 2**16)):
+        variants.add(batch[::3], batch[1::3], batch[2::3], bim)
     n, p = len(people), len(variants)
     size, wanted = (file.info() or {}).get("size"), len(BED) + p * -(-n // 4)
     if size != wanted or not n or not p:

@@ -29,7 +29,10 @@ class Variants:
         origin: object,
     ) -> None:
         """One without an id is named ``contig:position``."""
-        numbers = pd.to_numeric(np.array(positions, object), errors="coerce")
+        try:
+            numbers = np.array(list(map(int, positions)), float)
+        except (ValueError, OverflowError):
+            numbers = pd.to_numeric(np.array(positions, object), errors="coerce")
         if (bad := ~(np.abs(numbers) < 2**53)).any():
             raise DataError(f"{origin} has {shorten(positions[bad.argmax()])} for a position.")
         codes = [self.contigs.setdefault(name, len(self.contigs)) for name in contigs]

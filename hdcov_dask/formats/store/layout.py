@@ -7,13 +7,11 @@ import re
 import uuid
 from collections.abc import Callable, Collection
 from dataclasses import asdict, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
 
 from hdcov_dask.data.doubts import KINDS, Doubt
 from hdcov_dask.data.labels import check_samples, has_ids, sample_table
@@ -23,10 +21,18 @@ from hdcov_dask.data.names import Axis, FeatureNames
 from hdcov_dask.data.source import check_matrix, spans
 from hdcov_dask.errors import DataError, check_version, shorten
 from hdcov_dask.formats import columns as codec
-from hdcov_dask.formats.arrays.stores import Guard, store_at
 from hdcov_dask.formats.arrays.zarr_array import ZarrArray
+from hdcov_dask.late import Late, is_a
 from hdcov_dask.storage.location import Location
 from hdcov_dask.storage.schema import fits
+
+if TYPE_CHECKING:
+    import zarr
+
+    from hdcov_dask.formats.arrays import stores
+else:
+    zarr = Late("zarr")
+    stores = Late("hdcov_dask.formats.arrays.stores")
 
 FORMAT_VERSION = 1
 KEY, LOCK = "hdcov", "X/lock"
@@ -125,7 +131,7 @@ def commit(
 
     All chunks must be there. With ``values``, those of these samples must pass their checksums.
     """
-    found = _read(store_at(store), "", manifest, store)
+    found = _read(stores.store_at(store), "", manifest, store)
     samples, (n, p) = found.samples, found.shape
     found.survey()
     for rows in spans(n, found.chunks[0], n - len(ids)) if values else ():
@@ -160,9 +166,11 @@ def attributes_at(store: Location) -> dict[str, Any]:
 def create(
     store: Location, name: str, shape: tuple[int, ...], dtype: Any, chunks: Any, dims: list[str]
 ) -> zarr.Array:
+    from zarr.codecs import BloscCodec, Crc32cCodec
+
     # A store of its own, or zarr would write the parent's metadata first.
     return zarr.create_array(
-        store_at(store / name, read_only=False),
+        stores.store_at(store / name, read_only=False),
         shape=shape,
         dtype=dtype,
         chunks=chunks,
@@ -230,7 +238,7 @@ def steps_behind(given: Any) -> tuple[str, ...]:
     """The preparation of one of our stores, or of its matrix, which another program has opened."""
     found: Any = (
         given.attrs.get(KEY)
-        if isinstance(given, zarr.Array | zarr.Group | xr.Dataset | xr.DataArray)
+        if is_a(given, "zarr", "Array", "Group") or isinstance(given, xr.Dataset | xr.DataArray)
         else None
     )
     return tuple(found["preparation"]) if found and fits(found, {"preparation": [str]}) else ()
@@ -288,7 +296,7 @@ def _read(store: Any, root: str, manifest: dict[str, Any], origin: object) -> Da
     def array(name: str) -> zarr.Array:
         try:
             path = f"{root}/{name}".lstrip("/")
-            return zarr.open_array(Guard(store), path=path, mode="r", zarr_format=3)
+            return zarr.open_array(stores.Guard(store), path=path, mode="r", zarr_format=3)
         except FileNotFoundError:
             raise DataError(f"The store {origin} has lost its array {name!r}.") from None
 

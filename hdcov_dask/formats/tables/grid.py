@@ -67,9 +67,9 @@ class FileGrid(Grid):
         width = len(self.names)
         words, placeholders, filled = np.zeros((3, width), int)
         for row in self.head:
-            cells = pd.Series(row[:width], dtype=object)
-            present = ~cells.isin(self.missing).to_numpy()
-            doubtful = present & pd.to_numeric(cells, errors="coerce").isna().to_numpy()
+            cells = np.array(row[:width], object)
+            present = np.array([cell not in self.missing for cell in cells], bool)
+            doubtful = present & pd.isna(pd.to_numeric(cells, errors="coerce"))
             found = [at for at in np.flatnonzero(doubtful).tolist() if not looks_numeric(row[at])]
             words[found] += 1
             placeholders[[at for at in found if PLACEHOLDER.fullmatch(row[at])]] += 1

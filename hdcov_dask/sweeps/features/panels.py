@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 from hdcov_dask.data.reader import Reader
 from hdcov_dask.data.source import spans
 from hdcov_dask.engine.base import Sweep, aligned, halvings, share, task_count
+from hdcov_dask.sweeps.features.calls import is_worthwhile
 
 TALLEST = 4096
 LARGEST_VALUE = 1e150
@@ -22,6 +24,14 @@ class PanelSweep(Sweep):
 
     rows: int
     width: int
+    # Whether to try each block as genotypes. It changes neither the tasks nor their memory.
+    bits: bool = field(default=False, compare=False, kw_only=True)
+
+    def with_bits(self) -> Self:
+        return replace(self, bits=is_worthwhile(self.reader, self.rows, self.width))
+
+    def miniature(self, reader: Reader) -> Self:
+        return replace(self, reader=reader, bits=self.bits and self.reader.source.suggests_calls)
 
     @property
     def least_run(self) -> int:

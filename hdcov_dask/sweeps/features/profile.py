@@ -11,7 +11,9 @@ from hdcov_dask.data.reader import Reader, refuse
 from hdcov_dask.data.source import length, spans
 from hdcov_dask.engine.base import Cost, Partial
 from hdcov_dask.engine.budget import first_fit
+from hdcov_dask.kernels.calls import Calls
 from hdcov_dask.kernels.moments import Moments, median_and_spread
+from hdcov_dask.sweeps.features.calls import read_calls
 from hdcov_dask.sweeps.features.panels import LARGEST_VALUE, TALLEST, PanelSweep, panel_shapes
 
 # Any central point will do, so the medians come from the first samples only.
@@ -30,7 +32,8 @@ class ProfileSweep(PanelSweep):
     @classmethod
     def plan(cls, reader: Reader, budget: int, allow_missing: bool, robust: bool) -> Self:
         shapes = panel_shapes(reader, TALLEST)
-        return first_fit((cls(reader, *shape, allow_missing, robust) for shape in shapes), budget)
+        sweep = first_fit((cls(reader, *shape, allow_missing, robust) for shape in shapes), budget)
+        return sweep if robust else sweep.with_bits()
 
     @property
     def n_tiles(self) -> int:
@@ -54,7 +57,16 @@ class ProfileSweep(PanelSweep):
         reader, n = self.reader, self.reader.shape[0]
         moments, robust = Moments(reader.n_groups, length(columns)), {}
         for rows in spans(n, self.rows):
-            values = reader.read(rows, columns)
+            values = (
+                read_calls(reader, rows, columns, self.allow_missing)
+                if self.bits
+                else reader.read(rows, columns)
+            )
+            if isinstance(values, Calls):
+                from hdcov_dask.kernels.planes import tally
+
+                moments.add_tally(tally(values, reader.groups[rows], reader.n_groups))
+                continue
             missing = np.zeros(1, bool)
             if values.dtype.kind == "f":
                 limit = min(LARGEST_VALUE, float(np.finfo(values.dtype).max))

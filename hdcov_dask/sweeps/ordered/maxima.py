@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import groupby
+from operator import itemgetter
 from typing import ClassVar, Self
 
 import numpy as np
@@ -13,7 +15,7 @@ from hdcov_dask.data.source import block, length, spans
 from hdcov_dask.engine.base import Cost, Partial
 from hdcov_dask.kernels.covariances import covariances, split_covariances, standardised_squares
 from hdcov_dask.kernels.leaders import KEPT, add_leaders, no_leaders
-from hdcov_dask.kernels.screening import Side, contenders
+from hdcov_dask.kernels.screening import Screen, Side
 from hdcov_dask.sweeps.ordered.pairs import PairSweep, Panel
 
 
@@ -27,7 +29,7 @@ class MaximumSweep(PairSweep):
     title: ClassVar[str] = "Largest entries"
     cheaper: ClassVar[str] = "a method that needs only the Gram matrix, such as the default"
     widest_tile: ClassVar[int] = 256
-    # A task's first tile sets the bar, and is not screened.
+    # Each task must raise its own bar.
     least_panel: ClassVar[int] = 2048
 
     def compute(self, tile: int, part: int) -> Partial:
@@ -37,27 +39,48 @@ class MaximumSweep(PairSweep):
             return {"leaders": leaders, "pairs": pairs}
         (left, right, tiles), sides = opened, dict[int, Side]()
         codes = [reader.groups[rows] for rows in spans(reader.shape[0], self.rows)]
+        work = np.empty(2 * min(self.tile, reader.shape[1]) ** 2, np.float32)
 
         def side(panel: Panel, columns: slice) -> Side:
             if columns.start not in sides:
                 sides[columns.start] = Side(next(panel.blocks(columns)), codes[0], sizes)
             return sides[columns.start]
 
-        for x, y in tiles:
-            skip = self.first - (y.start - x.start)
-            i, j = np.arange(length(x)), np.arange(length(y))
-            wanted = np.clip(length(y) - np.maximum(i + skip, 0), 0, None).sum()
-            if wanted and len(leaders) == KEPT and len(codes) == 1:
-                mask = contenders(side(left, x), side(right, y), sizes, float(leaders[-1, 0]))
-                i, j = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
-            pairs += wanted
-            if wanted and len(i):
-                blocks = zip(left.blocks(x), right.blocks(y), codes, strict=True)
-                means, squares = covariances(((a[:, i], b[:, j], c) for a, b, c in blocks), sizes)
-                score, usable = standardised_squares(means, squares, sizes)
-                counted = j - i[:, None] >= skip
-                pairs -= np.count_nonzero(counted & ~usable)
-                leaders = add_leaders(leaders, score * counted, x.start + i, y.start + j, *means)
+        def settled(x: slice, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The leaders and the count after some features of the left tile have met some of
+            the right panel, in float64."""
+            y = slice(int(j[0]), int(j[-1]) + 1)
+            blocks = zip(left.blocks(x), right.blocks(y), codes, strict=True)
+            chosen = ((a[:, i - x.start], b[:, j - y.start], c) for a, b, c in blocks)
+            means, squares = covariances(chosen, sizes)
+            score, usable = standardised_squares(means, squares, sizes)
+            counted = j - i[:, None] >= self.first
+            found = add_leaders(leaders, score * counted, i, j, *means)
+            return found, pairs - np.count_nonzero(counted & ~usable)
+
+        def screen_for(x: slice, y: slice) -> Screen | None:
+            """A task's first bar comes from a strip of its first tile."""
+            known = leaders if len(leaders) == KEPT else settled(x, np.r_[x][:16], np.r_[y])[0]
+            return Screen(side(left, x), sizes, float(known[-1, 0])) if len(known) == KEPT else None
+
+        for x, row in groupby(tiles, itemgetter(0)):
+            # Contenders wait for the end of a row of tiles, unless they are many.
+            i, screen, marked, waiting = np.r_[x], None, np.zeros(length(x), bool), list[int]()
+            for _, y in row:
+                wanted = np.clip(y.stop - np.maximum(i + self.first, y.start), 0, None).sum()
+                pairs += wanted
+                if wanted and len(codes) == 1 and (screen := screen or screen_for(x, y)):
+                    down, across = np.divmod(screen.contenders(side(right, y), work), length(y))
+                    counted = y.start + across - i[down] >= self.first
+                    marked[down[counted]] = True
+                    waiting += (y.start + np.unique(across[counted])).tolist()
+                elif wanted:
+                    leaders, pairs = settled(x, i, np.r_[y])
+                if len(waiting) > self.tile // 8:
+                    leaders, pairs = settled(x, i[marked], np.array(waiting))
+                    screen, marked[:], waiting = None, False, []
+            if waiting:
+                leaders, pairs = settled(x, i[marked], np.array(waiting))
         return {"leaders": leaders, "pairs": pairs}
 
     def cost(self) -> Cost:

@@ -2,67 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from hdcov_dask.data.reader import Reader, refuse
-from hdcov_dask.data.source import block, length, spans
-from hdcov_dask.engine.base import Cost, Partial, ahead, block_pair, n_pairs
+from hdcov_dask.data.reader import Reader
+from hdcov_dask.data.source import block, length
+from hdcov_dask.engine.base import Cost, Partial, block_pair, n_pairs
 from hdcov_dask.engine.budget import first_fit
 from hdcov_dask.kernels.blas import mirror
-from hdcov_dask.kernels.gram import GramTile, column_scatter, shift_of
-from hdcov_dask.sweeps.features.panels import LARGEST_VALUE, TALLEST, PanelSweep, panel_shapes
-
-
-@dataclass(frozen=True, eq=False)
-class ProductSweep(PanelSweep):
-    """What the sweeps of products between sample blocks share."""
-
-    @property
-    def depth(self) -> int:
-        """Features cast at a time: even shares of a panel, near the cache, deep enough for BLAS."""
-        return -(-self.width // -(-self.width // max(2**18 // self.rows, 512)))
-
-    @property
-    def least_run(self) -> int:
-        # Merging a tile costs as much as a few hundred features.
-        return 4 * self.rows
-
-    def multiply(
-        self, tile: GramTile, down: slice, across: slice, panels: Iterable[slice]
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Accumulate ``tile``, yielding each step's first column and right side, as read and
-        as shifted."""
-        reader, first = self.reader, slice(0, min(3, self.reader.shape[0]))
-
-        def read(columns: slice) -> tuple[slice, np.ndarray, np.ndarray, np.ndarray]:
-            right = reader.read(across, columns)
-            if across.start <= down.start and down.stop <= across.stop:
-                left = right[down.start - across.start : down.stop - across.start]
-            else:
-                left = reader.read(down, columns)
-            if reader.centre is not None:
-                return columns, left, right, np.zeros((1, length(columns)))
-            at_hand = across.start == 0 and across.stop >= first.stop
-            return columns, left, right, right[first] if at_hand else reader.read(first, columns)
-
-        for columns, left, right, reference in ahead(read, panels, reader.source.remote):
-            shift = shift_of(reference)
-            for step in spans(length(columns), self.depth):
-                shifted = tile.add(left[:, step], right[:, step], shift[step])
-                yield columns.start + step.start, right[:, step], shifted[-1]
-            if not tile.is_finite():
-                for values, rows in ((reference, first), (right, across), (left, down)):
-                    refuse(values, ~(np.abs(values, dtype=float) < LARGEST_VALUE), rows, columns)
-
-    def tile_bytes(self, down: int, across: int) -> int:
-        """With ``down`` = 0 for a symmetric tile. A merge holds three tiles."""
-        rows = down + across
-        panels = self.block_bytes(rows + 3, self.width) + 8 * (rows + 8) * self.depth
-        return self.fixed_bytes + panels + 24 * (down or across) * across
+from hdcov_dask.kernels.gram import GramTile
+from hdcov_dask.sweeps.features.panels import TALLEST, panel_shapes
+from hdcov_dask.sweeps.samples.products import ProductSweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +28,10 @@ class GramSweep(ProductSweep):
     @classmethod
     def plan(cls, reader: Reader, budget: int, **settings: Any) -> Self:
         shapes = panel_shapes(reader, TALLEST)
-        return first_fit((cls(reader, *shape, **settings) for shape in shapes), budget)
+        sweep = first_fit((cls(reader, *shape, **settings) for shape in shapes), budget)
+        # Centred bits give neither fingerprints nor the norms of a tile off the diagonal.
+        is_plain = not sweep.fingerprint and not sweep.first_row
+        return sweep.with_bits() if is_plain or reader.centre is None else sweep
 
     @property
     def n_tiles(self) -> int:
@@ -92,17 +47,17 @@ class GramSweep(ProductSweep):
         sums = GramTile(length(down), length(across), self.depth, down == across)
         largest, norms = np.zeros(3), np.zeros(length(across))
         prints = np.zeros(length(across), np.uint64)
-        for start, values, shifted in self.multiply(sums, down, across, self.panels(part)):
+        for step in self.multiply(sums, down, across, self.panels(part), self.fingerprint):
             if tile == 0:
-                scatter = column_scatter(shifted)
-                here = np.array([scatter.max(), start + scatter.argmax(), scatter.sum()])
+                scatter = step.scatter()
+                here = np.array([scatter.max(), step.start + scatter.argmax(), scatter.sum()])
                 largest = _larger(largest, here)
             if sums_up and not sums.symmetric:
-                norms += np.einsum("ij,ij->i", shifted, shifted)
+                norms += step.norms()
             if sums_up and self.fingerprint:
                 from hdcov_dask.kernels.fingerprint import add_fingerprints
 
-                add_fingerprints(prints, values, start)
+                add_fingerprints(prints, step.values, step.start)
         if sums.symmetric:
             norms = np.diagonal(sums.total()).copy()
         return {"gram": sums.total(), "largest": largest, "norms": norms, "fingerprints": prints}
@@ -176,7 +131,7 @@ class GramRowsSweep(GramSweep):
         )
 
     def miniature(self, reader: Reader) -> Self:
-        return replace(self, reader=reader, new=min(self.new, reader.shape[0] // 2))
+        return replace(super().miniature(reader), new=min(self.new, reader.shape[0] // 2))
 
 
 def _larger(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ from hdcov_dask.engine.budget import first_fit
 from hdcov_dask.kernels.blas import mirror
 from hdcov_dask.kernels.gram import GramTile
 from hdcov_dask.sweeps.features.panels import TALLEST, PanelSweep, panel_shapes
-from hdcov_dask.sweeps.samples.gram import ProductSweep
+from hdcov_dask.sweeps.samples.products import ProductSweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,8 @@ class WideTraceSweep(ProductSweep):
 
     @classmethod
     def plan(cls, reader: Reader, budget: int) -> Self:
-        return first_fit((cls(reader, *shape) for shape in panel_shapes(reader, 2048)), budget)
+        shapes = panel_shapes(reader, 2048)
+        return first_fit((cls(reader, *shape) for shape in shapes), budget).with_bits()
 
     @property
     def n_parts(self) -> int:  # type: ignore[override]
