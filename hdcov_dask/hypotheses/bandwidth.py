@@ -145,4 +145,4 @@ def job(
             later=tuple(step for steps in first_rounds for step in steps.values()),
         )
 
-    return replace(by_route(route), formerly=partial(by_route, FORMER))
+    return replace(by_route(route), formerly=partial(by_route, FORMER), variant=route)

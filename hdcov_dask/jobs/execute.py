@@ -164,4 +164,5 @@ def _arguments(plan: Schedule, data: Data) -> str:
     """What a checkpoint's sums depend on, beside the stored values."""
     selection = digest(data.rows, data.columns, data.logged, data.standardized)
     work = plan.job.purpose or [sweep.signature() for sweep in plan.sweeps]
-    return digest(selection, plan.job.needs.missing, plan.job.design.codes, work)
+    variant = [plan.job.variant] if plan.job.variant else []
+    return digest(selection, plan.job.needs.missing, plan.job.design.codes, work, *variant)

@@ -126,6 +126,8 @@ class Job:
         Names the work in a checkpoint, where its steps may differ from one attempt to the next.
     formerly
         Makes the job that an earlier release ran for this call. Its checkpoint resumes as that.
+    variant
+        Tells its checkpoint from the former job's, where the two differ only in further rounds.
     """
 
     data: Data | Prepared | Summary
@@ -139,6 +141,7 @@ class Job:
     ready: Mapping[str, Sweep] = field(default_factory=dict)
     shared_work: float = 0.0
     formerly: Callable[[], Job] | None = None
+    variant: str = ""
 
     def then(self, follow: Callable[[Any], Any]) -> Job:
         """The same rounds, and then what ``follow`` makes of their outcome."""

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import hdcov_dask as hd
+from hdcov_dask.hypotheses.band_sums import BandSums
 from hdcov_dask.jobs import estimate
 from hdcov_dask.kernels.staircase import rectangles
 from tests import literal
@@ -110,9 +111,22 @@ def test_the_cost_is_linear(monkeypatch, call, n, options):
     assert arithmetic(10**7) / arithmetic(10**6) == pytest.approx(10, rel=0.05)
 
 
+def test_a_search_that_turns_to_tuples_resumes_by_them(tmp_path, monkeypatch):
+    def routes(self, reader):
+        yield (2, 32) if self.route == "auto" and self.most > 3 else (0, 0)
+
+    def stages():
+        hd.estimate_bandwidth(data, orders=(1, 2), checkpoint=tmp_path)
+        return sorted(tmp_path.iterdir())
+
+    monkeypatch.setattr(BandSums, "_routes", routes)
+    data = hd.simulate.wang(60, 300, band=[0.8] * 5)
+    assert stages() == stages()
+
+
 def test_too_many_tuples_and_an_unknown_route_are_refused():
     data = hd.simulate.wang(2000, 300)
-    with pytest.raises(hd.DataError, match="Order 5 has .* too many"):
+    with pytest.raises(hd.DataError, match=r"Order 5 has .* too many"):
         hd.bandedness_test(data, 1, route="tuples")
     with pytest.raises(hd.DataError, match="route"):
         hd.bandedness_test(data, 1, route="triples")
