@@ -92,9 +92,10 @@ def _buckets(result: Outcome) -> Iterator[str]:
     count, size, deals = (
         result.details[key].item() for key in ("n_buckets", "bucket_size", "n_deals")
     )
+    # Only a numeric response has a trend. The levels of any other are dealt as groups are.
     how = (
         "dealt at random, within groups, into"
-        if "groups" in HYPOTHESES[result.hypothesis].parameters
+        if result.arguments.get("trend") is None
         else "sorted along the response into"
     )
     how = "split by that column into" if "within" in result.arguments else how

@@ -272,6 +272,12 @@ def test_nothing_depends_on_file_order_chunks_budget_or_route(rng, tmp_path, nam
     assert "buckets" in methods.paragraph(expected)
 
 
+def test_the_methods_say_that_only_a_numeric_response_is_sorted(rng):
+    x, levels = rng.standard_normal((400, 5)), np.arange(400) % 2 == 0
+    for response, how in [(rng.random(400), "sorted along"), (levels, "dealt at random")]:
+        assert how in methods.paragraph(hd.constancy_test(x, response, trend=0, **BUCKETS))
+
+
 @pytest.mark.parametrize("method", ["pearson", "spearman"])
 def test_correlations_ignore_each_groups_variances_and_the_covariates(rng, method):
     x, group, age = (
