@@ -12,6 +12,8 @@ from hdcov_dask.kernels.popcount import add_products
 
 # Features multiplied at a time, at most: enough to outweigh a pass over the tile.
 _DEPTH = 2**14
+# Rows of the tile that are shifted at a time.
+_BAND = 32
 
 
 class CallTile:
@@ -66,9 +68,11 @@ class CallTile:
     def finish(self, centred: bool) -> None:
         if self.waiting:
             self._multiply()
+        lower = len(self.codes) == 1
         if centred:
-            self._fillings[0].add_to(self.sums, self.weight, False)
-            self._fillings[-1].add_to(self.sums, self.weight, True)
-        else:
-            self.sums -= self.offsets[0][:, None]
-            self.sums -= self.offsets[1]
+            self._fillings[0].add_to(self.sums, self.weight, False, lower)
+            self._fillings[-1].add_to(self.sums, self.weight, True, lower)
+            return
+        for first in range(0, len(self.sums), _BAND):
+            rows, columns = slice(first, first + _BAND), slice(first + _BAND if lower else None)
+            self.sums[rows, columns] -= self.offsets[0][rows, None] + self.offsets[1][columns]

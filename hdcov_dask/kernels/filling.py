@@ -7,8 +7,13 @@ DDᵀ + AEᵀ + EAᵀ. S is sparse and U has one row a group, so AEᵀ costs lit
 
 from __future__ import annotations
 
+from typing import Any
+
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from hdcov_dask.kernels.calls import missing_in
 from hdcov_dask.kernels.popcount import ones_in
@@ -37,22 +42,30 @@ class Filling:
             marks = np.pad(missing, ((0, 0), (0, len(means))), constant_values=2**64 - 1).T.copy()
             beyond = len(self.other_codes) - others.shape[2]
             planes = np.pad(others[words], ((0, 0), (0, 0), (0, beyond)))
-            own = np.ascontiguousarray(means[:, 64 * words.start : 64 * words.stop])
+            own = np.ascontiguousarray(means[:, 64 * words.start : 64 * words.stop], float)
             starts = np.r_[0, np.cumsum(np.bitwise_count(marks).sum(axis=1, dtype=int))]
             features = _positions(marks, starts[-1])
             _add(self.sums, starts, features, self.codes, planes, self.other_codes, own)
 
-    def add_to(self, out: np.ndarray, weight: float, transposed: bool) -> None:
-        _spread(out, self.sums, self.n + self.codes[: self.n], weight, transposed)
+    def add_to(self, out: np.ndarray, weight: float, transposed: bool, lower: bool) -> None:
+        """With ``lower``, only the lower triangle is complete."""
+        _spread(out, self.sums, self.n + self.codes[: self.n], weight, transposed, lower)
 
 
 @numba.njit(nogil=True)
 def _spread(
-    out: np.ndarray, sums: np.ndarray, of_u: np.ndarray, weight: float, transposed: bool
+    out: np.ndarray,
+    sums: np.ndarray,
+    of_u: np.ndarray,
+    weight: float,
+    transposed: bool,
+    lower: bool,
 ) -> None:
     for strip in range(len(sums)):
         first = strip * _LANES
-        for i in range(len(of_u)):
+        start = first if lower and not transposed else 0
+        stop = min(first + _LANES, len(of_u)) if lower and transposed else len(of_u)
+        for i in range(start, stop):
             for j in range(min(_LANES, out.shape[0 if transposed else 1] - first)):
                 value = weight * (sums[strip, i, j] - sums[strip, of_u[i], j])
                 out[(first + j, i) if transposed else (i, first + j)] += value
@@ -70,7 +83,40 @@ def _positions(marks: np.ndarray, count: int) -> np.ndarray:
     return found
 
 
-@numba.njit(nogil=True, fastmath={"contract"})
+def _weighted_rows(
+    context: Any, total: Any, e: Any, weights: Any, rows: Any, start: Any, stop: Any
+) -> Any:
+    """``for f in rows[start:stop]: total += weights[f] * e[f]``, on rows of ``_LANES``.
+
+    The total stays in vector registers, where Numba's own loop would store it after every row.
+    """
+    lanes, fused = ir.VectorType(ir.DoubleType(), _LANES), ["contract"]
+    from_first = ir.VectorType(cgutils.int32_t, _LANES)(None)
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        total, e, weights, rows = (
+            context.make_array(signature.args[at])(context, builder, given[at]).data
+            for at in range(4)
+        )
+        total, e = (builder.bitcast(data, lanes.as_pointer()) for data in (total, e))
+        running = cgutils.alloca_once_value(builder, builder.load(total, align=8))
+        with cgutils.for_range(builder, start=given[4], count=given[5]) as loop:
+            f = builder.zext(builder.load(builder.gep(rows, [loop.index])), cgutils.intp_t)
+            weight = builder.load(builder.gep(weights, [f]))
+            first = builder.insert_element(lanes(None), weight, cgutils.int32_t(0))
+            row = builder.load(builder.gep(e, [f]), align=8)
+            term = builder.fmul(builder.shuffle_vector(first, first, from_first), row, flags=fused)
+            builder.store(builder.fadd(builder.load(running), term, flags=fused), running)
+        builder.store(builder.load(running), total, align=8)
+
+    vector, matrix, index = numba.float64[::1], numba.float64[:, ::1], numba.intp
+    return numba.void(vector, matrix, vector, numba.uint16[::1], index, index), generate
+
+
+_add_rows: Any = intrinsic(_weighted_rows)
+
+
+@numba.njit(nogil=True)
 def _add(
     sums: np.ndarray,
     starts: np.ndarray,
@@ -96,16 +142,4 @@ def _add(
                 call = (-1.0 if below else 1.0) if homozygous else (row[j] if below else 0.0)
                 row[j] = call - row[j]
         for i in range(len(codes)):
-            own, mean, at, end = sums[strip, i], means[codes[i]], starts[i], starts[i + 1]
-            # Four at a time hide the sums' loads and stores.
-            while at + 4 <= end:
-                f0, f1, f2, f3 = features[at], features[at + 1], features[at + 2], features[at + 3]
-                w0, w1, w2, w3 = mean[f0], mean[f1], mean[f2], mean[f3]
-                for j in range(lanes):
-                    own[j] += (w0 * e[f0, j] + w1 * e[f1, j]) + (w2 * e[f2, j] + w3 * e[f3, j])
-                at += 4
-            for rest in range(at, end):
-                f0 = features[rest]
-                w0 = mean[f0]
-                for j in range(lanes):
-                    own[j] += w0 * e[f0, j]
+            _add_rows(sums[strip, i], e, means[codes[i]], features, starts[i], starts[i + 1])

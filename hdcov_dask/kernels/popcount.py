@@ -69,14 +69,13 @@ def add_products(out: np.ndarray, left: np.ndarray, right: np.ndarray, weight: f
     """Of two sides' planes, as ``Calls`` has them. If they are the same, only the lower triangle
     is complete."""
     steps, strips = -(-len(left) // _STEP), -(-right.shape[2] // _LANES)
-
-    def by_step(planes: np.ndarray, samples: int) -> np.ndarray:
-        padding = (0, steps * _STEP - len(planes)), (0, 0), (0, samples - planes.shape[2])
-        return np.pad(planes, padding).reshape(steps, 2 * _STEP, samples)
-
-    rows = by_step(left, left.shape[2]).transpose(2, 0, 1).copy()
-    by_strip = by_step(right, strips * _LANES).reshape(steps, -1, strips, _LANES)
-    lanes = by_strip.transpose(2, 0, 1, 3).copy().reshape(strips, steps, -1)
+    rows = np.zeros((left.shape[2], steps * _STEP, 2), np.uint64)
+    lanes = np.zeros((strips, steps * _STEP, 2, _LANES), np.uint64)
+    for strip, first in enumerate(range(0, right.shape[2], _LANES)):
+        part = right[:, :, first : first + _LANES]
+        lanes[strip, : len(right), :, : part.shape[2]] = part
+    rows.reshape(len(rows), -1)[:, : 2 * len(left)] = left.reshape(-1, len(rows)).T
+    rows, lanes = (one.reshape(len(one), steps, -1) for one in (rows, lanes))
     _add_strips(out, rows, lanes, weight, left is right)
 
 

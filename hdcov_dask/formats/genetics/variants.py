@@ -35,14 +35,17 @@ class Variants:
             numbers = pd.to_numeric(np.array(positions, object), errors="coerce")
         if (bad := ~(np.abs(numbers) < 2**53)).any():
             raise DataError(f"{origin} has {shorten(positions[bad.argmax()])} for a position.")
-        codes = [self.contigs.setdefault(name, len(self.contigs)) for name in contigs]
-        names = [
-            f"{contig}:{position}" if name in (None, ".") else name
-            for contig, position, name in zip(contigs, positions, ids, strict=True)
-        ]
+        for name in dict.fromkeys(contigs):
+            self.contigs.setdefault(name, len(self.contigs))
+        codes = np.fromiter(map(self.contigs.__getitem__, contigs), np.int32)
+        if None in ids or "." in ids:
+            ids = [
+                f"{contig}:{position}" if name in (None, ".") else name
+                for contig, position, name in zip(contigs, positions, ids, strict=True)
+            ]
         # A quarter of the memory that Python's strings take.
-        text = np.array(names, np.dtypes.StringDType())
-        self.parts.append((np.array(codes, np.int32), numbers.astype(np.int64), text))
+        text = np.array(ids, np.dtypes.StringDType())
+        self.parts.append((codes, numbers.astype(np.int64), text))
 
     def names(self) -> FeatureNames:
         codes, positions, ids = (
