@@ -117,6 +117,15 @@ def test_a_bed_with_the_wrong_companions_is_refused(tmp_path, name, lines, messa
         hd.open_data(bed)
 
 
+def test_a_position_is_a_whole_number(tmp_path):
+    bed, bim = write_bed(tmp_path), tmp_path / "c.bim"
+    bim.write_text(bim.read_text().replace("\t1100\t", "\t1.1e+03\t"))
+    assert hd.open_data(bed).names.position.at(np.array([10])) == ["1100"]
+    bim.write_text(bim.read_text().replace("1.1e+03", "1.100"))
+    with pytest.raises(hd.DataError, match=r"'1\.100' for a position"):
+        hd.open_data(bed)
+
+
 def test_a_bed_in_object_storage(tmp_path, bucket):
     for file in write_bed(tmp_path).parent.iterdir():
         Location.of(f"{bucket[0]}/{file.name}", bucket[1]).write(file.read_bytes())
