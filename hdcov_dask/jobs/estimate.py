@@ -126,10 +126,8 @@ def _rehearse(sweep: Sweep) -> tuple[float, float]:
     real = sweep.reader
     n, p = min(real.shape[0], 2048), real.shape[1]
     noise = np.random.default_rng(0).standard_normal(_REHEARSAL_VALUES, np.float32)
-    is_whole = real.source.dtype.kind != "f" or real.source.packs_calls
-    noise = (noise > 0 if is_whole else noise).astype(
-        np.int8 if real.source.packs_calls else real.source.dtype
-    )
+    dtype = np.dtype(np.int8) if real.source.packs_calls else real.source.dtype
+    noise = (noise if dtype.kind == "f" else noise > 0).astype(dtype)
 
     def miniature(width: int) -> Sweep:
         source = InMemory(noise[: n * width].reshape(n, width))

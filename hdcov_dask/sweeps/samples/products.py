@@ -130,12 +130,11 @@ class ProductSweep(PanelSweep):
         elif isinstance(right := read_calls(reader, across, columns, most, with_values), Calls):
             from hdcov_dask.kernels.popcount import beats_blas
 
-            blocks = gather(right, lambda rows: read_calls(reader, rows, columns, most))
             # Centred values round differently on the two routes, so no timing may choose theirs.
-            if all(isinstance(one, Calls) for one in blocks) and (
-                reader.centre is not None or beats_blas()
-            ):
-                return blocks
+            if reader.centre is not None or beats_blas():
+                blocks = gather(right, lambda rows: read_calls(reader, rows, columns, most))
+                if all(isinstance(one, Calls) for one in blocks):
+                    return blocks
             right = (
                 reader.read(across, columns)
                 if right.values is None
